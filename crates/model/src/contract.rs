@@ -1,0 +1,73 @@
+//! What a flow is promised, and the rate that follows from a level.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Level, Rate, Weight};
+
+/// A flow's minimum rate (MR), peak rate (PR) and weight.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contract {
+    pub min: Rate,
+    pub peak: Option<Rate>,
+    pub weight: Weight,
+}
+
+/// How a minimum and a fair share combine.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Policy {
+    /// `clamp(weight × level, min, peak)`
+    #[default]
+    Gmm,
+    /// `min(min + weight × level, peak)`
+    MinPlusShare,
+}
+
+/// A contract under a policy, in the one form that serves both policies:
+/// `clamp(base + weight × level, min, peak)`, with `base ≤ min ≤ peak`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Terms {
+    pub base: Rate,
+    pub min: Rate,
+    /// [`Rate::MAX`] for a flow without a peak.
+    pub peak: Rate,
+    pub weight: Weight,
+}
+
+impl Terms {
+    pub fn new(contract: Contract, policy: Policy) -> Self {
+        Self {
+            base: match policy {
+                Policy::Gmm => Rate::ZERO,
+                Policy::MinPlusShare => contract.min,
+            },
+            min: contract.min,
+            peak: contract.peak.unwrap_or(Rate::MAX),
+            weight: contract.weight,
+        }
+    }
+
+    /// The flow's share at `level`, before its minimum and peak apply.
+    pub fn share(&self, level: Level) -> Rate {
+        self.base + level.times(self.weight.millionths())
+    }
+
+    /// The flow's rate at `level`.
+    pub fn rate_at(&self, level: Level) -> Rate {
+        self.clamp(self.share(level))
+    }
+
+    /// The least level at which the flow's share is `rate` or more.
+    pub fn level_for(&self, rate: Rate) -> Level {
+        Level::dividing(rate.saturating_sub(self.base), self.weight.millionths())
+    }
+
+    pub fn clamp(&self, rate: Rate) -> Rate {
+        rate.min(self.peak).max(self.min)
+    }
+
+    /// These terms for a source that wants only `demand`. It keeps its minimum all the same.
+    pub fn wanting(self, demand: Option<Rate>) -> Self {
+        Self { peak: self.clamp(demand.unwrap_or(Rate::MAX)), ..self }
+    }
+}

@@ -1,0 +1,89 @@
+//! Flows as they are asked for, and as they are admitted.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Contract, LinkId, Rate, SwitchId, Terms, Traffic, Weight};
+
+/// A request for a flow, in the user's names.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct FlowSpec {
+    pub name: String,
+    /// A host or a switch.
+    pub from: Option<String>,
+    pub to: Option<String>,
+    /// Switches. A flow that names them is pinned; any other takes a shortest path.
+    pub path: Vec<String>,
+    pub contract: Contract,
+    /// The most that the source has to send.
+    pub demand: Option<Rate>,
+    pub traffic: Traffic,
+}
+
+/// New values for a flow. `None` keeps the old one, and [`Rate::MAX`] lifts a peak or a demand.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct FlowUpdate {
+    pub name: String,
+    pub min: Option<Rate>,
+    pub peak: Option<Rate>,
+    pub weight: Option<Weight>,
+    pub demand: Option<Rate>,
+}
+
+impl FlowUpdate {
+    pub(crate) fn apply_to(&self, spec: &mut FlowSpec) {
+        let limit =
+            |new: Option<Rate>, old: Option<Rate>| new.or(old).filter(|&rate| rate < Rate::MAX);
+        spec.contract = Contract {
+            min: self.min.unwrap_or(spec.contract.min),
+            peak: limit(self.peak, spec.contract.peak),
+            weight: self.weight.unwrap_or(spec.contract.weight),
+        };
+        spec.demand = limit(self.demand, spec.demand);
+    }
+}
+
+/// The way from a flow's first switch to its last.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route {
+    pub first: SwitchId,
+    pub last: SwitchId,
+    /// Empty when both hosts are on one switch.
+    pub links: Vec<LinkId>,
+}
+
+/// An admitted flow.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Flow {
+    pub spec: FlowSpec,
+    /// The route in use, or the last one while the flow is down.
+    pub route: Route,
+    /// A failed link leaves the flow no way through.
+    pub down: bool,
+    /// The contract in force. Its minimum is shrunk while a link cannot carry all minimums.
+    /// The demand is not in it: see [`Flow::wanted`].
+    pub terms: Terms,
+    /// When it was added.
+    pub since: Duration,
+}
+
+impl Flow {
+    pub fn name(&self) -> &str {
+        &self.spec.name
+    }
+
+    pub fn is_background(&self) -> bool {
+        matches!(self.spec.traffic, Traffic::Background(_))
+    }
+
+    /// Whether the flow takes part in sharing now.
+    pub fn is_sharing(&self) -> bool {
+        !self.down && !self.is_background()
+    }
+
+    /// The terms with the peak lowered to the demand: what the source asks for.
+    pub fn wanted(&self) -> Terms {
+        self.terms.wanting(self.spec.demand)
+    }
+}

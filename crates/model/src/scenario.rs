@@ -1,0 +1,99 @@
+//! A network, and what happens to it over time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Change, Network, Policy, Refusal, Topology};
+
+/// A change, and when it happens.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    pub at: Duration,
+    pub change: Change,
+}
+
+/// A scenario's `[tuning]` table. `None` leaves the choice to the protocol and the network.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Tuning {
+    /// A source sends an RM packet at least this often.
+    pub rm_interval: Option<Duration>,
+    /// A source sends an RM packet after this many data packets (the papers' N_RM); 0 for never.
+    pub rm_every: Option<u32>,
+    /// Whether sources and links speak at once when a rate changes. The default is true.
+    pub eager: Option<bool>,
+    /// Sources wait for the others to slow down before they speed up.
+    pub hold_increases: bool,
+    /// How often a link that iterates updates its level.
+    pub update_interval: Option<Duration>,
+    /// How often a link measures background traffic.
+    pub measure_interval: Option<Duration>,
+    /// The share of the old value that a damped update keeps.
+    pub damping: Option<f64>,
+    /// The size of a data frame, in bytes.
+    pub packet_size: Option<u32>,
+    /// How long a full queue takes to drain.
+    pub buffer: Option<Duration>,
+    /// The share of RM packets that each link loses, and of packet-ins and packet-outs.
+    pub control_loss: f64,
+    /// Simulator only: the time from a switch to its controller and back.
+    pub controller_latency: Option<Duration>,
+    /// Simulator only: whether data packets are simulated too.
+    pub data_packets: Option<bool>,
+    /// How close to its fair rate a flow must stay, as a share of it.
+    pub tolerance: Option<f64>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Scenario {
+    pub protocol: String,
+    pub policy: Policy,
+    pub duration: Duration,
+    /// How much faster than its capacity a wire is, as a share of it.
+    pub headroom: f64,
+    pub tuning: Tuning,
+    pub topology: Arc<Topology>,
+    /// In order of time. At one time, stops come first and starts last.
+    pub steps: Vec<Step>,
+    /// The names of the flows in the order of the file, which reports keep.
+    pub flow_order: Vec<String>,
+}
+
+impl Scenario {
+    /// A scenario with the default settings. `steps` are put in order of time.
+    pub fn new(topology: Topology, mut steps: Vec<Step>) -> Self {
+        let added = |step: &Step| match &step.change {
+            Change::Add(spec) => Some(spec.name.clone()),
+            _ => None,
+        };
+        let flow_order = steps.iter().filter_map(added).collect();
+        steps.sort_by_key(|step| step.at);
+        Self {
+            protocol: "gmm".into(),
+            policy: Policy::Gmm,
+            duration: Duration::from_secs(2),
+            headroom: 0.05,
+            tuning: Tuning::default(),
+            topology: Arc::new(topology),
+            steps,
+            flow_order,
+        }
+    }
+
+    /// The network before its first step.
+    pub fn empty_network(&self) -> Network {
+        Network::new(self.topology.clone(), self.policy)
+    }
+
+    /// The network after every step up to and including `time`.
+    pub fn network_at(&self, time: Duration) -> Result<Network, Refusal> {
+        let mut network = self.empty_network();
+        for step in self.steps.iter().take_while(|step| step.at <= time) {
+            network.apply(step.at, &step.change)?;
+        }
+        Ok(network)
+    }
+}

@@ -1,0 +1,183 @@
+//! Switches, links and hosts.
+
+use std::collections::HashMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Rate;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SwitchId(pub u32);
+
+impl SwitchId {
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// One direction of a link. The two directions are numbered 2n and 2n + 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct LinkId(pub u32);
+
+impl LinkId {
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+
+    pub const fn reverse(self) -> Self {
+        Self(self.0 ^ 1)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Switch {
+    pub name: String,
+    /// Longitude and latitude, for drawing.
+    pub position: Option<[f64; 2]>,
+    /// Set for a switch that the user starts.
+    pub address: Option<SwitchAddress>,
+}
+
+/// Where a switch serves P4Runtime.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SwitchAddress {
+    /// `HOST:PORT` or `unix:PATH`.
+    pub grpc: String,
+    pub device_id: u64,
+}
+
+/// One direction of a link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub from: SwitchId,
+    pub to: SwitchId,
+    /// What flows share at the start of a run.
+    pub capacity: Rate,
+    /// One way.
+    pub delay: Duration,
+    /// The port of `from`, where the scenario names it.
+    pub port: Option<u16>,
+}
+
+/// A host on an access link that limits nothing.
+///
+/// A scenario's host with a `capacity` becomes a host behind a switch of the same name, whose one
+/// link has that capacity. Every protocol then treats the access link like any other.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Host {
+    pub name: String,
+    pub switch: SwitchId,
+    pub attachment: Attachment,
+}
+
+/// The facts about a host that the scenario names. The rest are assigned.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Attachment {
+    pub ip: Option<Ipv4Addr>,
+    /// The switch's port.
+    pub port: Option<u16>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Topology {
+    switches: Vec<Switch>,
+    links: Vec<Link>,
+    hosts: Vec<Host>,
+    outgoing: Vec<Vec<LinkId>>,
+    switch_ids: HashMap<String, SwitchId>,
+    host_indices: HashMap<String, usize>,
+}
+
+impl Topology {
+    /// The switch called `name`, which is added if it is new.
+    pub fn add_switch(&mut self, name: &str) -> SwitchId {
+        self.switch_named(name).unwrap_or_else(|| {
+            let id = SwitchId(self.switches.len() as u32);
+            self.switches.push(Switch { name: name.to_owned(), position: None, address: None });
+            self.outgoing.push(Vec::new());
+            self.switch_ids.insert(name.to_owned(), id);
+            id
+        })
+    }
+
+    /// Adds both directions of a link, and returns the one from `a` to `b`.
+    pub fn add_link(
+        &mut self,
+        a: SwitchId,
+        b: SwitchId,
+        capacity: Rate,
+        delay: Duration,
+    ) -> LinkId {
+        let id = LinkId(self.links.len() as u32);
+        for (id, from, to) in [(id, a, b), (id.reverse(), b, a)] {
+            self.links.push(Link { from, to, capacity, delay, port: None });
+            self.outgoing[from.index()].push(id);
+        }
+        id
+    }
+
+    pub fn add_host(&mut self, host: Host) {
+        self.host_indices.insert(host.name.clone(), self.hosts.len());
+        self.hosts.push(host);
+    }
+
+    pub fn switches(&self) -> &[Switch] {
+        &self.switches
+    }
+
+    pub fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    pub fn hosts(&self) -> &[Host] {
+        &self.hosts
+    }
+
+    pub fn switch_ids(&self) -> impl Iterator<Item = SwitchId> + use<> {
+        (0..self.switches.len() as u32).map(SwitchId)
+    }
+
+    pub fn link_ids(&self) -> impl Iterator<Item = LinkId> + use<> {
+        (0..self.links.len() as u32).map(LinkId)
+    }
+
+    pub fn switch(&self, id: SwitchId) -> &Switch {
+        &self.switches[id.index()]
+    }
+
+    pub(crate) fn switch_mut(&mut self, id: SwitchId) -> &mut Switch {
+        &mut self.switches[id.index()]
+    }
+
+    pub fn link(&self, id: LinkId) -> &Link {
+        &self.links[id.index()]
+    }
+
+    pub(crate) fn link_mut(&mut self, id: LinkId) -> &mut Link {
+        &mut self.links[id.index()]
+    }
+
+    pub fn switch_named(&self, name: &str) -> Option<SwitchId> {
+        self.switch_ids.get(name).copied()
+    }
+
+    pub fn host_named(&self, name: &str) -> Option<&Host> {
+        self.host_indices.get(name).map(|&index| &self.hosts[index])
+    }
+
+    pub fn outgoing(&self, switch: SwitchId) -> &[LinkId] {
+        &self.outgoing[switch.index()]
+    }
+
+    pub fn link_between(&self, from: SwitchId, to: SwitchId) -> Option<LinkId> {
+        self.outgoing(from).iter().copied().find(|&id| self.link(id).to == to)
+    }
+
+    /// The names of the switches at the start and the end of `link`.
+    pub fn ends(&self, link: LinkId) -> [&str; 2] {
+        let link = self.link(link);
+        [&self.switch(link.from).name, &self.switch(link.to).name]
+    }
+}

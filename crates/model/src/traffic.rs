@@ -1,0 +1,165 @@
+//! What a flow carries.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Rate;
+use crate::units::UnitError;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Traffic {
+    /// Packets that the agent makes, at the allowed rate.
+    #[default]
+    Test,
+    /// The user's own packets to one port of the destination.
+    Match(PortMatch),
+    /// Packets that obey no protocol and go first. Flows share what they leave.
+    Background(Pattern),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Transport {
+    Tcp,
+    Udp,
+}
+
+impl Transport {
+    /// The number in IPv4's protocol field.
+    pub const fn number(self) -> u8 {
+        match self {
+            Self::Tcp => 6,
+            Self::Udp => 17,
+        }
+    }
+}
+
+/// A destination port, written `tcp:5201`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct PortMatch {
+    pub transport: Transport,
+    pub port: u16,
+}
+
+impl PortMatch {
+    /// The UDP port of RM packets.
+    pub const RM_PORT: u16 = 7470;
+    /// The UDP port of test and background traffic.
+    pub const DATA_PORT: u16 = 7471;
+}
+
+impl fmt::Display for PortMatch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.transport {
+            Transport::Tcp => write!(f, "tcp:{}", self.port),
+            Transport::Udp => write!(f, "udp:{}", self.port),
+        }
+    }
+}
+
+impl FromStr for PortMatch {
+    type Err = UnitError;
+
+    fn from_str(text: &str) -> Result<Self, UnitError> {
+        let wrong = || {
+            UnitError(format!(
+                "a match is tcp:PORT or udp:PORT with a port from 1 to 65535, not {text:?}"
+            ))
+        };
+        let (transport, port) = text.split_once(':').ok_or_else(wrong)?;
+        let transport = match transport.trim().to_ascii_lowercase().as_str() {
+            "tcp" => Transport::Tcp,
+            "udp" => Transport::Udp,
+            _ => return Err(wrong()),
+        };
+        let port: u16 = port.trim().parse().ok().filter(|&port| port > 0).ok_or_else(wrong)?;
+        if transport == Transport::Udp && [Self::RM_PORT, Self::DATA_PORT].contains(&port) {
+            return Err(UnitError(format!(
+                "udp:{port} carries Tidemark's own packets; choose another port"
+            )));
+        }
+        Ok(Self { transport, port })
+    }
+}
+
+/// How background traffic varies, from the moment that it starts.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Pattern {
+    Constant(Rate),
+    /// `rate` for the time `on`, then nothing for the time `off`, over and over.
+    OnOff {
+        rate: Rate,
+        on: Duration,
+        off: Duration,
+    },
+    /// Uniform within `mean ± spread`, drawn afresh every `step`.
+    Noise {
+        mean: Rate,
+        spread: Rate,
+        step: Duration,
+        seed: u64,
+    },
+    /// One rate for each `step`, over and over.
+    Trace {
+        rates: Vec<Rate>,
+        step: Duration,
+    },
+}
+
+impl Pattern {
+    /// The rate at `age`, and the age at which it next changes.
+    pub fn rate_at(&self, age: Duration) -> (Rate, Option<Duration>) {
+        let nth = |step: Duration| (age.as_nanos() / step.as_nanos().max(1)) as u64;
+        let start = |step: Duration, n: u64| Duration::from_nanos(step.as_nanos() as u64 * n);
+        match *self {
+            Self::Constant(rate) => (rate, None),
+            Self::OnOff { rate, on, off } => {
+                let began = start(on + off, nth(on + off));
+                if age < began + on {
+                    (rate, Some(began + on))
+                } else {
+                    (Rate::ZERO, Some(began + on + off))
+                }
+            }
+            Self::Noise { mean, spread, step, seed } => {
+                let draw =
+                    scramble(scramble(seed).wrapping_add(nth(step))) % (2 * spread.bps() + 1);
+                (
+                    (mean + Rate::from_bps(draw)).saturating_sub(spread),
+                    Some(start(step, nth(step) + 1)),
+                )
+            }
+            Self::Trace { ref rates, step } => {
+                let rate = rates.get(nth(step) as usize % rates.len().max(1));
+                (rate.copied().unwrap_or_default(), Some(start(step, nth(step) + 1)))
+            }
+        }
+    }
+
+    /// The rate that fair shares are judged against at `age`: the mean of noise or a trace, and
+    /// otherwise the rate itself.
+    pub fn mean_at(&self, age: Duration) -> Rate {
+        match self {
+            Self::Constant(_) | Self::OnOff { .. } => self.rate_at(age).0,
+            Self::Noise { mean, .. } => *mean,
+            Self::Trace { rates, .. } => Rate::from_bps(
+                rates.iter().copied().sum::<Rate>().bps() / rates.len().max(1) as u64,
+            ),
+        }
+    }
+}
+
+/// SplitMix64's finalizer. Noise is a function of time, so every kind of network sees the same.
+fn scramble(x: u64) -> u64 {
+    let x = x.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ (x >> 31)
+}
