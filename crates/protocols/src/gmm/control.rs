@@ -1,0 +1,307 @@
+//! The controller's half of a link: it keeps the table, and keeps the switch in step with it.
+//!
+//! A lost report heals because the switch repeats it until it is confirmed. A lost command heals
+//! because whatever was written is read back a little later, and written again if it differs.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use tidemark_model::{Level, Rate};
+
+use super::{CHANGED, CONFIRM, INSPECT, LinkTable, Marking};
+use crate::wire::{Flags, Rm};
+use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
+
+/// From a write until it is read back, and between tries.
+const AUDIT_DELAY: Duration = Duration::from_millis(100);
+/// How long a new controller waits for the switch to tell it the marks.
+const RESUME_PATIENCE: Duration = Duration::from_secs(1);
+/// Notices and audits each cost this much credit, which grows with time.
+const OPTIONAL_COST: Duration = Duration::from_micros(500);
+const OPTIONAL_BURST: Duration = Duration::from_millis(128);
+/// Sources are told of a new φ at once if it moved by more than one part in this many.
+const NOTICE_PARTS: u64 = 2000;
+
+/// A flow, or with `None` the link itself.
+type Subject = Option<Slot>;
+
+struct Admitted {
+    hop: Hop,
+    /// The rate in the flow's last report.
+    rate: Rate,
+    /// The switch's bit, once an audit has found it in step.
+    mark: Option<bool>,
+}
+
+pub(super) struct Control {
+    protocol: u8,
+    eager: bool,
+    table: LinkTable,
+    flows: BTreeMap<Slot, Admitted>,
+    /// The φ that the switch was last sent.
+    written: Option<Level>,
+    /// The φ that set off the last round of notices.
+    announced: Level,
+    to_confirm: BTreeSet<Slot>,
+    to_notify: BTreeSet<Slot>,
+    /// When each subject is next read back, and the same in order of time, with outdated entries.
+    audits: BTreeMap<Subject, Duration>,
+    audit_queue: VecDeque<(Duration, Subject)>,
+    /// When the credit for notices and audits was, or will be, zero.
+    credit_zero_at: Option<Duration>,
+    /// Until when, and for which flows, the marks of an earlier controller are awaited.
+    resuming: Option<(Duration, BTreeSet<Slot>)>,
+}
+
+impl Control {
+    pub fn new(setup: &LinkSetup) -> Self {
+        let table = LinkTable::new(setup.capacity);
+        Self {
+            protocol: setup.protocol,
+            eager: setup.tuning.eager.unwrap_or(true),
+            announced: table.advertised_rate(),
+            table,
+            flows: BTreeMap::new(),
+            written: None,
+            to_confirm: BTreeSet::new(),
+            to_notify: BTreeSet::new(),
+            audits: BTreeMap::new(),
+            audit_queue: VecDeque::new(),
+            credit_zero_at: None,
+            resuming: setup.resumed.then(|| (setup.now + RESUME_PATIENCE, BTreeSet::new())),
+        }
+    }
+
+    fn table_update(&mut self) {
+        if self.resuming.is_some() {
+            return;
+        }
+        self.table.table_update(|slot| {
+            self.to_confirm.insert(slot);
+            if self.eager {
+                self.to_notify.insert(slot);
+            }
+        });
+    }
+
+    fn set(&mut self, slot: Slot, marking: Marking) {
+        if let Some(flow) = self.flows.get(&slot) {
+            self.table.set(slot, flow.hop.terms, marking);
+            self.to_confirm.insert(slot);
+            self.table_update();
+        }
+    }
+
+    fn handle_change(&mut self, slot: Slot, seen: Marking, rate: Rate) {
+        let Some(flow) = self.flows.get_mut(&slot) else { return };
+        flow.rate = rate;
+        if seen == Marking::Absent {
+            return self.set(slot, seen);
+        }
+        let joins = self.table.marking(slot) == Marking::Absent;
+        self.table.record(slot, flow.hop.terms, rate);
+        self.to_confirm.insert(slot);
+        self.table_update();
+        // The packet went back with an old φ, or has yet to turn round.
+        if self.eager
+            && (joins || seen != Marking::Unmarked)
+            && self.table.marking(slot) == Marking::Unmarked
+        {
+            self.to_notify.insert(slot);
+        }
+    }
+
+    fn handle_audit(&mut self, subject: Subject, [level, seen, confirmed]: [u64; 3]) {
+        let flow = subject.and_then(|slot| Some((slot, self.flows.get_mut(&slot)?)));
+        if let Some((_, awaited)) = &mut self.resuming {
+            if let Some((slot, flow)) = flow.filter(|(slot, _)| awaited.remove(slot)) {
+                self.table.set(slot, flow.hop.terms, Marking::decode(seen));
+            }
+            return;
+        }
+        if level != self.table.advertised_rate().bits() {
+            self.written = None;
+        }
+        if let Some((slot, flow)) = flow {
+            let marking = self.table.marking(slot).encode();
+            if confirmed != marking {
+                self.to_confirm.insert(slot);
+            }
+            if confirmed != marking || seen != marking {
+                return;
+            }
+            flow.mark = Some(matches!(Marking::decode(seen), Marking::Marked(_)));
+        }
+        self.audits.remove(&subject);
+    }
+
+    /// Queues a notice for each unmarked flow that a new φ concerns. A round ends before the next
+    /// begins, which bounds the cost of walking the flows.
+    fn announce(&mut self) {
+        let level = self.table.advertised_rate();
+        let moved =
+            level.bits().abs_diff(self.announced.bits()) > self.announced.bits() / NOTICE_PARTS;
+        if !self.eager || !moved || self.to_notify.len() > self.flows.len() / 2 + 8 {
+            return;
+        }
+        let highest = level.max(self.announced);
+        let concerned = self.flows.iter().filter(|&(&slot, flow)| {
+            self.table.marking(slot) == Marking::Unmarked
+                && flow.hop.terms.share(highest) > flow.hop.terms.min
+        });
+        self.to_notify.extend(concerned.map(|(&slot, _)| slot));
+        self.announced = level;
+    }
+
+    fn credit_at(&self) -> Duration {
+        self.credit_zero_at
+            .map_or(Duration::ZERO, |zero| (zero + OPTIONAL_COST).saturating_sub(OPTIONAL_BURST))
+    }
+
+    fn spend_credit(&mut self, now: Duration) -> bool {
+        let enough = self.credit_at() <= now;
+        if enough {
+            self.credit_zero_at = Some(self.credit_zero_at.unwrap_or(now).max(now) + OPTIONAL_COST);
+        }
+        enough
+    }
+
+    fn schedule_audit(&mut self, at: Duration, subject: Subject) {
+        if self.audits.insert(subject, at).is_none() {
+            self.audit_queue.push_back((at, subject));
+        }
+    }
+
+    fn confirm(&mut self, now: Duration, subject: Subject, notify: bool) -> Message {
+        let level = self.table.advertised_rate();
+        let marking = subject.map_or(Marking::Absent, |slot| self.table.marking(slot));
+        let mut command = Message::new(CONFIRM, subject, [level.bits(), marking.encode(), 0]);
+        if self.written.replace(level) != Some(level) {
+            self.schedule_audit(now + AUDIT_DELAY, None);
+        }
+        if let Some((slot, flow)) =
+            subject.and_then(|slot| Some((slot, self.flows.get_mut(&slot)?)))
+        {
+            command.packet = (notify && marking != Marking::Absent).then(|| Rm {
+                protocol: self.protocol,
+                flags: Flags::BACKWARD | Flags::NOTICE,
+                flow: flow.hop.flow,
+                cr: flow.rate,
+                mr: flow.hop.terms.min,
+                ..Rm::default()
+            });
+            flow.mark = None;
+            self.to_confirm.remove(&slot);
+            self.schedule_audit(now + AUDIT_DELAY, subject);
+        }
+        command
+    }
+
+    fn poll_audit(&mut self, now: Duration) -> Option<Message> {
+        loop {
+            let &(_, subject) = self.audit_queue.front().filter(|(at, _)| *at <= now)?;
+            let due = self.audits.get(&subject).copied();
+            let send = due.is_some_and(|due| due <= now);
+            if send && self.resuming.is_none() && !self.spend_credit(now) {
+                return None;
+            }
+            self.audit_queue.pop_front();
+            if let Some(due) = due {
+                self.audits.remove(&subject);
+                self.schedule_audit(if send { now + AUDIT_DELAY } else { due }, subject);
+            }
+            if send {
+                return Some(Message::new(INSPECT, subject, [0; 3]));
+            }
+        }
+    }
+}
+
+impl LinkControl for Control {
+    fn admit(&mut self, now: Duration, hop: Hop) {
+        let known = self.flows.insert(hop.slot, Admitted { hop, rate: hop.terms.min, mark: None });
+        if let Some((_, awaited)) = &mut self.resuming {
+            awaited.insert(hop.slot);
+            self.schedule_audit(now, Some(hop.slot));
+        } else if known.is_some() && self.table.marking(hop.slot) != Marking::Absent {
+            // Its mark was earned under other terms.
+            self.set(hop.slot, Marking::Unmarked);
+            if self.eager {
+                self.to_notify.insert(hop.slot);
+            }
+        }
+    }
+
+    fn remove(&mut self, _now: Duration, slot: Slot) {
+        self.set(slot, Marking::Absent);
+        self.flows.remove(&slot);
+        self.to_confirm.remove(&slot);
+        self.to_notify.remove(&slot);
+        self.audits.remove(&Some(slot));
+        if let Some((_, awaited)) = &mut self.resuming {
+            awaited.remove(&slot);
+        }
+    }
+
+    fn reclaim(&mut self, _now: Duration, slot: Slot) {
+        self.set(slot, Marking::Absent);
+    }
+
+    fn set_capacity(&mut self, _now: Duration, capacity: Rate) {
+        self.table.set_capacity(capacity);
+        self.table_update();
+    }
+
+    fn handle_report(&mut self, _now: Duration, report: &Message) {
+        match (report.op, report.slot, report.values) {
+            // The switch will say it again.
+            (CHANGED, ..) if self.resuming.is_some() => {}
+            (CHANGED, Some(slot), [seen, rate, _]) => {
+                self.handle_change(slot, Marking::decode(seen), Rate::from_bps(rate).min(Rate::MAX))
+            }
+            (INSPECT, subject, values) => self.handle_audit(subject, values),
+            _ => {}
+        }
+    }
+
+    fn poll_command(&mut self, now: Duration) -> Option<Message> {
+        if let Some((until, awaited)) = &self.resuming {
+            if now < *until && !awaited.is_empty() {
+                return self.poll_audit(now);
+            }
+            self.resuming = None;
+            self.table_update();
+        }
+        self.announce();
+        if !self.to_notify.is_empty() && self.spend_credit(now) {
+            let slot = self.to_notify.pop_first();
+            return Some(self.confirm(now, slot, true));
+        }
+        let slot = self.to_confirm.pop_first();
+        if slot.is_some() || self.written != Some(self.table.advertised_rate()) {
+            return Some(self.confirm(now, slot, false));
+        }
+        self.poll_audit(now)
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        let audit = self.audit_queue.front().map(|&(at, _)| at);
+        if let Some((until, _)) = self.resuming {
+            return Some(audit.map_or(until, |audit| audit.min(until)));
+        }
+        let next = if self.to_notify.is_empty() { audit? } else { Duration::ZERO };
+        Some(next.max(self.credit_at()))
+    }
+
+    fn level(&self) -> Option<Level> {
+        self.resuming.is_none().then(|| self.table.advertised_rate())
+    }
+
+    fn mark(&self, slot: Slot) -> Option<bool> {
+        self.flows.get(&slot)?.mark
+    }
+
+    fn state_bytes(&self, flows: usize) -> usize {
+        2 * 8 + flows * (3 * 8 + 1)
+    }
+}

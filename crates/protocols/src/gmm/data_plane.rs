@@ -1,0 +1,104 @@
+//! The twin of `p4/gmm.p4`.
+
+use tidemark_model::{Level, Rate};
+
+use super::{CHANGED, CONFIRM, INSPECT, Marking};
+use crate::wire::{Flags, FlowId, Rm};
+use crate::{DataPlane, Hop, Message, Verdict};
+
+#[derive(Clone, Copy, Default)]
+struct FlowRegisters {
+    owner: Option<FlowId>,
+    marking: Marking,
+    /// `None` from a report until the controller's answer.
+    confirmed: Option<Marking>,
+    /// The ER of the last backward packet, as it arrived.
+    downstream: Rate,
+    /// The ER of the last backward packet, as it left.
+    granted: Rate,
+}
+
+#[derive(Default)]
+pub(super) struct Registers {
+    level: Level,
+    flows: Vec<FlowRegisters>,
+}
+
+impl Registers {
+    fn flow(&mut self, hop: &Hop) -> &mut FlowRegisters {
+        if self.flows.len() <= hop.slot.index() {
+            self.flows.resize(hop.slot.index() + 1, FlowRegisters::default());
+        }
+        let flow = &mut self.flows[hop.slot.index()];
+        if flow.owner != Some(hop.flow) {
+            *flow = FlowRegisters {
+                owner: Some(hop.flow),
+                downstream: Rate::MAX,
+                ..FlowRegisters::default()
+            };
+        }
+        flow
+    }
+
+    fn grant(&mut self, hop: &Hop, rm: &mut Rm) {
+        let share = hop.terms.share(self.level);
+        let flow = self.flow(hop);
+        flow.granted = hop.terms.clamp(flow.downstream.min(share));
+        rm.er = flow.granted;
+        rm.flags |= Flags::GRANT;
+    }
+}
+
+impl DataPlane for Registers {
+    fn forward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
+        let share = hop.terms.share(self.level);
+        let flow = self.flow(hop);
+        rm.cr = hop.terms.clamp(if hop.index == 0 { flow.granted } else { rm.cr });
+        flow.marking = match flow.marking {
+            _ if rm.flags.contains(Flags::END) => Marking::Absent,
+            Marking::Unmarked | Marking::Marked(_) if rm.cr < share => Marking::Marked(rm.cr),
+            _ => Marking::Unmarked,
+        };
+        flow.downstream = flow.downstream.min(rm.er);
+        if flow.confirmed == Some(flow.marking) {
+            return Verdict::Pass;
+        }
+        flow.confirmed = None;
+        Verdict::Report(CHANGED, [flow.marking.encode(), rm.cr.bps(), 0])
+    }
+
+    fn backward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
+        self.flow(hop).downstream = rm.er;
+        self.grant(hop, rm);
+        Verdict::Pass
+    }
+
+    fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
+        if command.op == CONFIRM {
+            self.level = Level::from_bits(command.values[0]);
+            let (hop, confirmed) = (hop?, Marking::decode(command.values[1]));
+            let flow = self.flow(hop);
+            flow.confirmed = Some(confirmed);
+            // Only the flow's own packet sets a mark; the controller can only take it away.
+            if confirmed == Marking::Absent
+                || (confirmed == Marking::Unmarked && flow.marking != Marking::Absent)
+            {
+                flow.marking = confirmed;
+            }
+            self.grant(hop, command.packet.as_mut()?);
+        } else if command.op == INSPECT {
+            let flow = hop.map(|hop| *self.flow(hop));
+            let confirmed = flow.map_or(0, |flow| flow.confirmed.map_or(u64::MAX, Marking::encode));
+            return Some([
+                self.level.bits(),
+                flow.map_or(0, |flow| flow.marking.encode()),
+                confirmed,
+            ]);
+        }
+        None
+    }
+
+    fn state_bytes(&self, flows: usize) -> usize {
+        8 + flows * (4 + 1 + 4 * 8)
+    }
+}

@@ -1,0 +1,68 @@
+//! Generalized max-min, after Hou, Panwar and Tzeng.
+//!
+//! The switch records each flow's rate, marks those that are limited elsewhere, and rewrites ER.
+//! The controller keeps the authoritative table, runs `table_update`, and writes φ back.
+
+mod control;
+mod data_plane;
+mod minimums;
+mod plain;
+mod table;
+
+use tidemark_model::Rate;
+
+use crate::{Op, Protocol, RateSource, Reflector};
+pub use plain::PlainTable;
+pub use table::LinkTable;
+
+pub static GMM: Protocol = Protocol {
+    name: "gmm",
+    number: 1,
+    summary: "exact; marking bits in the switch, table_update in the controller",
+    has_p4: true,
+    tolerance: 0.01,
+    soft_state: true,
+    measures_data: false,
+    words: &[],
+    source: |setup| Box::new(RateSource::new(setup)),
+    sink: |_| Box::new(Reflector::default()),
+    data_plane: |_| Box::new(data_plane::Registers::default()),
+    link_control: |setup| Box::new(control::Control::new(setup)),
+};
+
+/// Report: `[state, CR]`. The flow's state differs from the one that the controller confirmed.
+const CHANGED: Op = Op(16);
+/// Command: `[φ, state]`. Sets φ, and confirms the state of the flow, if it names one.
+const CONFIRM: Op = Op(17);
+/// Command, answered by `[φ, state, confirmed state]`. It changes nothing.
+const INSPECT: Op = Op(18);
+
+/// All that φ depends on about a flow. The rate of an unmarked flow is no part of it, so the
+/// switch need not report it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Marking {
+    #[default]
+    Absent,
+    Unmarked,
+    /// Limited elsewhere, to this rate.
+    Marked(Rate),
+}
+
+impl Marking {
+    /// As `p4/gmm.p4` stores it.
+    fn encode(self) -> u64 {
+        match self {
+            Self::Absent => 0,
+            Self::Unmarked => 1,
+            Self::Marked(rate) => 2 + rate.bps(),
+        }
+    }
+
+    fn decode(word: u64) -> Self {
+        match word {
+            0 => Self::Absent,
+            1 => Self::Unmarked,
+            _ => Self::Marked(Rate::from_bps(word - 2).min(Rate::MAX)),
+        }
+    }
+}

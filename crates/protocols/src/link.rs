@@ -1,0 +1,131 @@
+//! A link's two halves, and the messages between them.
+
+use std::time::Duration;
+
+use tidemark_model::{Level, Rate, Terms};
+
+use crate::wire::{FlowId, Rm};
+
+/// Where a link keeps a flow's state: a small index, which a later flow may get.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot(pub u32);
+
+impl Slot {
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A flow at one of its links, as admitted. It is the flow's entry in the switch's `flows` table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hop {
+    pub flow: FlowId,
+    pub slot: Slot,
+    /// 0 at the flow's first link.
+    pub index: u8,
+    /// How many links the flow crosses.
+    pub hops: u8,
+    pub terms: Terms,
+    /// The flow's round trip, with empty queues. Switches do not know it.
+    pub round_trip: Duration,
+}
+
+/// What a message means. Those from 16 up belong to the protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Op(pub u8);
+
+impl Op {
+    /// Only sends the message's packet.
+    pub const SEND: Self = Self(0);
+    /// Asks for, and answers with, the link's running totals: the bytes of flows' data, the bytes
+    /// of background traffic, and the switch's clock in microseconds.
+    pub const SAMPLE: Self = Self(1);
+}
+
+/// A packet-out from a link's control to its data plane, or a packet-in the other way. Either may
+/// be lost, but they keep their order.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    pub op: Op,
+    /// The flow that it is about, if any. A message about a flow that is gone is dropped.
+    pub slot: Option<Slot>,
+    pub values: [u64; 3],
+    /// In a command, a packet of that flow for the link to send on, in the direction that its
+    /// flags say. In a report, the packet that the data plane took off the wire.
+    pub packet: Option<Rm>,
+}
+
+impl Message {
+    pub fn new(op: Op, slot: Option<Slot>, values: [u64; 3]) -> Self {
+        Self { op, slot, values, packet: None }
+    }
+}
+
+/// What a data plane does with an RM packet, besides rewriting it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Verdict {
+    #[default]
+    Pass,
+    /// Passes it, and sends these values to the link's control.
+    Report(Op, [u64; 3]),
+    /// Sends it to the link's control instead of on.
+    HandOver(Op),
+}
+
+/// The twin in Rust of a protocol's `OnForward`, `OnBackward` and `OnCommand` controls in P4, for
+/// one link. The simulator supplies what all P4 programs share: routing, the `hop` field,
+/// [`Op::SAMPLE`], and clamping a backward ER to the flow's terms at its first link.
+pub trait DataPlane {
+    /// A packet about to cross the link.
+    fn forward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict;
+
+    /// A packet that came back over the link.
+    fn backward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict;
+
+    /// Carries out a command, and may rewrite its packet. Returns the values of an answer, which
+    /// has the command's op and slot.
+    fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]>;
+
+    /// The advertised rate, for a protocol that computes it here.
+    fn level(&self) -> Option<Level> {
+        None
+    }
+
+    /// The bytes of state that the protocol needs in the switch for this link with `flows` on it.
+    fn state_bytes(&self, flows: usize) -> usize;
+}
+
+/// The controller's task for one link. After any call, call [`poll_command`](Self::poll_command)
+/// until it gives `None`, and again at the [`deadline`](Self::deadline).
+pub trait LinkControl: Send {
+    /// A flow may now use the link, or has new terms.
+    fn admit(&mut self, now: Duration, hop: Hop);
+
+    /// The flow's entry is gone from the switch. That happens a few round trips after its source
+    /// was told to stop, whether or not it did.
+    fn remove(&mut self, now: Duration, slot: Slot);
+
+    /// The flow has sent no RM packet for a long time. It stays admitted, and may come back.
+    fn reclaim(&mut self, _now: Duration, _slot: Slot) {}
+
+    /// The link's capacity, or the mean of what background traffic leaves of it, has changed.
+    fn set_capacity(&mut self, now: Duration, capacity: Rate);
+
+    fn handle_report(&mut self, now: Duration, report: &Message);
+
+    fn poll_command(&mut self, now: Duration) -> Option<Message>;
+
+    fn deadline(&self) -> Option<Duration>;
+
+    /// The advertised rate.
+    fn level(&self) -> Option<Level>;
+
+    /// The flow's marking bit as last read back from the switch, for a protocol that has one.
+    /// `None` while it may be out of date.
+    fn mark(&self, _slot: Slot) -> Option<bool> {
+        None
+    }
+
+    /// The bytes of state that the protocol needs in the controller for this link with `flows`.
+    fn state_bytes(&self, flows: usize) -> usize;
+}

@@ -1,0 +1,54 @@
+//! How often a source sends RM packets.
+
+use std::time::Duration;
+
+use tidemark_model::{Rate, Tuning};
+
+use crate::wire::{HEADERS_LEN, offset};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pace {
+    /// The longest time between two RM packets.
+    pub interval: Duration,
+    /// The shortest.
+    pub gap: Duration,
+}
+
+impl Pace {
+    const INTERVAL: Duration = Duration::from_millis(50);
+    const GAP: Duration = Duration::from_micros(500);
+    /// The share of a link that the timers' RM packets may take, counting both directions.
+    const LINK_SHARE: f64 = 0.025;
+    /// The RM packets that all timers together may send through a software switch in a second.
+    const SWITCH_BUDGET: f64 = 2000.0;
+
+    /// The pace for a flow that shares a link of `capacity` with `flows` in all.
+    pub fn on_link(tuning: &Tuning, flows: usize, capacity: Rate) -> Self {
+        let round = capacity.time_for(2 * flows * (HEADERS_LEN + offset::NAME));
+        Self::at_least(tuning, round.div_f64(Self::LINK_SHARE))
+    }
+
+    /// The pace for real switches, which RM packets of `flows` cross. A crowd must also keep a
+    /// longer gap, or one new flow would set them all talking at once.
+    pub fn on_switch(tuning: &Tuning, flows: usize) -> Self {
+        let round = Duration::from_secs_f64(flows as f64 / Self::SWITCH_BUDGET);
+        let pace = Self::at_least(tuning, round);
+        if round > Self::INTERVAL { Self { gap: pace.interval / 2, ..pace } } else { pace }
+    }
+
+    /// Intervals double, so that they seldom change as flows come and go.
+    fn at_least(tuning: &Tuning, needed: Duration) -> Self {
+        let doublings = needed.div_duration_f64(Self::INTERVAL).ceil().clamp(1.0, 256.0) as u32;
+        let interval = tuning.rm_interval.unwrap_or(Self::INTERVAL * doublings.next_power_of_two());
+        Self { interval, gap: Self::GAP.min(interval / 4) }
+    }
+
+    pub fn slower(self, other: Self) -> Self {
+        Self { interval: self.interval.max(other.interval), gap: self.gap.max(other.gap) }
+    }
+
+    /// After this long without an RM packet, its sender counts as gone.
+    pub fn silence(self, round_trip: Duration) -> Duration {
+        (self.interval * 6).max(Duration::from_secs(1)) + round_trip
+    }
+}
