@@ -7,8 +7,11 @@
 //!
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
+mod b_neck;
+pub mod frame;
 pub mod gmm;
 mod link;
+mod mr_asap;
 mod pace;
 mod source;
 pub mod wire;
@@ -23,7 +26,7 @@ pub use source::{Endpoint, RateSource, Reflector, Source};
 use wire::FlowId;
 
 /// Every protocol. Those with a P4 program come first.
-pub static PROTOCOLS: &[&Protocol] = &[&gmm::GMM];
+pub static PROTOCOLS: &[&Protocol] = &[&gmm::GMM, &mr_asap::MR_ASAP, &b_neck::B_NECK];
 
 /// One protocol: its facts, and how to make its parts.
 pub struct Protocol {

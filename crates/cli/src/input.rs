@@ -1,0 +1,1 @@
+//! Finding and reading the scenario that a command names.
