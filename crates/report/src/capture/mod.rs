@@ -1,0 +1,5 @@
+//! Writing and reading packet captures.
+
+mod writer;
+
+pub use writer::CaptureWriter;
