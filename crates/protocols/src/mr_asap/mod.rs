@@ -1,8 +1,91 @@
-use crate::Protocol;
+//! MR-ASAP, after Kim, Tsai, Iyer and Ros.
+//!
+//! A link keeps sums, and no rate for any flow: each RM packet brings the rate that it replaces.
+//! The switch does all the arithmetic. `docs/mr-asap.md` says where this departs from the paper.
+
+mod control;
+mod data_plane;
+mod source;
+
+use tidemark_model::{Level, Rate, Weight};
+
+use crate::wire::{Rm, WORDS};
+use crate::{Op, Protocol, Reflector};
+
 pub static MR_ASAP: Protocol = Protocol {
     name: "mr-asap",
     number: 2,
-    summary: "not written yet",
-    has_p4: false,
-    ..crate::gmm::GMM
+    summary: "exact; wholly in the switch, with no rate kept for any flow",
+    has_p4: true,
+    tolerance: 0.01,
+    soft_state: true,
+    measures_data: false,
+    words: &["acr", "old_acr", "next_acr", "bids"],
+    source: |setup| Box::new(source::AsapSource::new(setup)),
+    sink: |_| Box::new(Reflector::default()),
+    data_plane: |_| Box::new(data_plane::Registers::default()),
+    link_control: |setup| Box::new(control::Control::new(setup)),
 };
+
+/// Command: `[C, the most flows that can be alive, serial]`. It is answered by `[what fixed rates
+/// leave of C, the weight that shares it, serial << 32 | the last complete round]`.
+const CONFIGURE: Op = Op(16);
+/// Report: a flow that the sums had lost or dropped has spoken again.
+const RETURNED: Op = Op(17);
+
+/// What holds a flow back, as far as its links can vouch for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Limit {
+    acr: Rate,
+    /// The bottleneck's place on the path, from 1, or [`Self::SOURCE`].
+    bid: u8,
+}
+
+impl Limit {
+    const SOURCE: u8 = 0;
+
+    fn at_source(peak: Rate) -> Self {
+        Self { acr: peak, bid: Self::SOURCE }
+    }
+
+    /// Sets [`Cell::next`], and leaves the rest of the packet as it is.
+    fn write_as_next(self, rm: &mut Rm) {
+        rm.words[2] = self.acr.bps();
+        rm.words[3] = rm.words[3] & !0xff00 | u64::from(self.bid) << 8;
+    }
+}
+
+/// The words of an RM packet.
+#[derive(Clone, Copy, Debug)]
+struct Cell {
+    limit: Limit,
+    /// Flips when the ACR changes, which it does only once every link has seen the last change. A
+    /// link thus holds either `limit.acr` or `old_acr`, and knows which, whatever was lost.
+    phase: bool,
+    old_acr: Rate,
+    /// The limit that this packet has met so far.
+    next: Limit,
+}
+
+impl Cell {
+    fn read(rm: &Rm) -> Self {
+        let [acr, old_acr, next_acr, _] = rm.words.map(|word| Rate::from_bps(word).min(Rate::MAX));
+        let [bid, next_bid, phase, ..] = rm.words[3].to_le_bytes();
+        Self {
+            limit: Limit { acr, bid },
+            phase: phase & 1 == 1,
+            old_acr,
+            next: Limit { acr: next_acr, bid: next_bid },
+        }
+    }
+
+    fn words(self) -> [u64; WORDS] {
+        let bids = u32::from_le_bytes([self.limit.bid, self.next.bid, self.phase.into(), 0]);
+        [self.limit.acr.bps(), self.old_acr.bps(), self.next.acr.bps(), bids.into()]
+    }
+}
+
+/// The paper's R, for display. A link that holds no flow back shows its spare capacity.
+fn advertised_rate(room: Rate, weight: u64) -> Level {
+    Level::dividing(room, if weight == 0 { Weight::ONE.millionths() } else { weight })
+}

@@ -1,0 +1,197 @@
+//! The twin of `p4/mr-asap.p4`.
+
+use tidemark_model::{Level, Rate, Terms};
+
+use super::{CONFIGURE, Cell, Limit, RETURNED, advertised_rate};
+use crate::wire::{Flags, FlowId, Rm};
+use crate::{DataPlane, Hop, Message, Verdict};
+
+/// An offer within 2^-16 of MaxE is sound, so that rounding cannot unsettle two links that tie.
+const SLACK_SHIFT: u32 = 16;
+
+/// How a link counts a flow.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Standing {
+    #[default]
+    Absent,
+    /// This link is its bottleneck.
+    Unconstrained,
+    /// At its ACR, which another link or its source has set.
+    Constrained,
+    AtMinimum,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Sums {
+    flows: u64,
+    /// Fc + Fm, and the bases of the unconstrained flows.
+    rate: Rate,
+    /// Of the unconstrained flows, in millionths.
+    weight: u64,
+    /// MaxE: no constrained flow has a higher level.
+    highest: Level,
+}
+
+impl Sums {
+    fn of(standing: Standing, terms: &Terms, acr: Rate) -> Self {
+        let one = Self { flows: 1, ..Self::default() };
+        match standing {
+            Standing::Absent => Self::default(),
+            Standing::Unconstrained => {
+                Self { rate: terms.base, weight: terms.weight.millionths(), ..one }
+            }
+            Standing::Constrained => Self { rate: acr, highest: terms.level_for(acr), ..one },
+            Standing::AtMinimum => Self { rate: terms.min, ..one },
+        }
+    }
+
+    fn add(&mut self, part: Self) {
+        self.flows += part.flows;
+        self.rate += part.rate;
+        self.weight += part.weight;
+        self.highest = self.highest.max(part.highest);
+    }
+
+    /// A flow with new terms takes out what it never put in. The next rounds mend that.
+    fn take(&mut self, part: Self) {
+        self.flows = self.flows.saturating_sub(part.flows);
+        self.rate = self.rate.saturating_sub(part.rate);
+        self.weight = self.weight.saturating_sub(part.weight);
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Tag {
+    owner: FlowId,
+    /// The round of the flow's last packet.
+    round: u32,
+    standing: Standing,
+    phase: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Registers {
+    capacity: Rate,
+    live: Sums,
+    /// The flows heard in this round. It replaces `live` when that is all of them.
+    shadow: Sums,
+    round: u32,
+    /// The round that `live` was built in.
+    built: u32,
+    /// How many flows in `live` will never speak again.
+    excused: u64,
+    tags: Vec<Tag>,
+}
+
+impl Registers {
+    fn start_round(&mut self) {
+        self.shadow = Sums::default();
+        self.round = self.round.wrapping_add(1);
+    }
+
+    fn end_round_if_complete(&mut self) {
+        if self.shadow.flows + self.excused >= self.live.flows {
+            (self.live, self.built, self.excused) = (self.shadow, self.round, 0);
+            self.start_round();
+        }
+    }
+
+    /// Takes the flow out of the sums, and returns how they counted it.
+    fn withdraw(&mut self, hop: &Hop, cell: &Cell) -> Standing {
+        if self.tags.len() <= hop.slot.index() {
+            self.tags.resize(hop.slot.index() + 1, Tag::default());
+        }
+        let tag = self.tags[hop.slot.index()];
+        let age = self.round.wrapping_sub(tag.round);
+        if tag.owner != hop.flow || age > self.round.wrapping_sub(self.built) {
+            return Standing::Absent;
+        }
+        let acr = if tag.phase == cell.phase { cell.limit.acr } else { cell.old_acr };
+        let part = Sums::of(tag.standing, &hop.terms, acr);
+        self.live.take(part);
+        if age == 0 {
+            self.shadow.take(part);
+        }
+        tag.standing
+    }
+
+    /// Offers the flow what it would get if this link were its bottleneck, which is the paper's
+    /// re-marking rate, and decides how to count it.
+    fn offer(&self, hop: &Hop, was: Standing, cell: &Cell, rm: &mut Rm) -> Standing {
+        let (terms, here) = (&hop.terms, hop.index + 1);
+        let room = self.capacity.saturating_sub(self.live.rate + terms.base);
+        let level = Level::dividing(room, self.live.weight + terms.weight.millionths());
+        let share = terms.share(level);
+        let offer = terms.clamp(share);
+        rm.er = rm.er.min(offer);
+
+        // While some constrained flow is counted at a higher level, the offer is too low. The
+        // source obeys it, but no link may build on it.
+        let sound = level.bits() + (level.bits() >> SLACK_SHIFT) >= self.live.highest.bits();
+        if sound && offer < cell.next.acr {
+            Limit { acr: offer, bid: here }.write_as_next(rm);
+        }
+
+        let elsewhere = cell.limit.bid != here;
+        if elsewhere && cell.limit.acr <= terms.min {
+            Standing::AtMinimum
+        } else if elsewhere && cell.limit.acr < share {
+            Standing::Constrained
+        } else if share < terms.min && (sound || was == Standing::AtMinimum) {
+            Standing::AtMinimum
+        } else {
+            Standing::Unconstrained
+        }
+    }
+
+    fn room(&self) -> Rate {
+        self.capacity.saturating_sub(self.live.rate)
+    }
+}
+
+impl DataPlane for Registers {
+    fn forward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
+        let cell = Cell::read(rm);
+        let was = self.withdraw(hop, &cell);
+        let ends = rm.flags.contains(Flags::END);
+        let standing = if ends { Standing::Absent } else { self.offer(hop, was, &cell, rm) };
+        let part = Sums::of(standing, &hop.terms, cell.limit.acr);
+        self.live.add(part);
+        self.shadow.add(part);
+        self.tags[hop.slot.index()] =
+            Tag { owner: hop.flow, round: self.round, standing, phase: cell.phase };
+        self.end_round_if_complete();
+        if was == Standing::Absent && !ends && !rm.flags.contains(Flags::START) {
+            return Verdict::Report(RETURNED, [0; 3]);
+        }
+        Verdict::Pass
+    }
+
+    fn backward(&mut self, _hop: &Hop, _rm: &mut Rm) -> Verdict {
+        Verdict::Pass
+    }
+
+    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
+        if command.op != CONFIGURE {
+            return None;
+        }
+        let [capacity, alive, serial] = command.values;
+        self.capacity = Rate::from_bps(capacity).min(Rate::MAX);
+        let excused = self.live.flows.saturating_sub(alive);
+        // A flow that has just died may have been heard in this round.
+        if excused > self.excused {
+            self.start_round();
+        }
+        self.excused = excused;
+        self.end_round_if_complete();
+        Some([self.room().bps(), self.live.weight, serial << 32 | u64::from(self.built)])
+    }
+
+    fn level(&self) -> Option<Level> {
+        Some(advertised_rate(self.room(), self.live.weight))
+    }
+
+    fn state_bytes(&self, flows: usize) -> usize {
+        10 * 8 + 2 * 4 + (flows * (32 + 32 + 3)).div_ceil(8)
+    }
+}
