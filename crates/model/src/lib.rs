@@ -2,19 +2,25 @@
 //! them. Nothing here does I/O or reads a clock; times are offsets from the start of a run.
 
 mod contract;
+mod file;
 mod flow;
 mod network;
+mod rescale;
 mod routing;
 mod scenario;
+mod search;
+mod suggest;
 mod topology;
 mod trace;
 mod traffic;
 pub mod units;
 
 pub use contract::{Contract, Policy, Terms};
+pub use file::{MAX_FILE_BYTES, ReadOptions, ScenarioError, Warning};
 pub use flow::{Flow, FlowSpec, FlowUpdate, Route};
 pub use network::{Change, Network, Refusal};
 pub use scenario::{Scenario, Step, Tuning};
+pub use suggest::did_you_mean;
 pub use topology::{Attachment, Host, Link, LinkId, Switch, SwitchAddress, SwitchId, Topology};
 pub use trace::{FlowTrace, LinkTrace, Trace};
 pub use traffic::{Pattern, PortMatch, Traffic, Transport};

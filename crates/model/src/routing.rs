@@ -1,59 +1,8 @@
 //! From the names in a request to a route.
 
-use std::collections::VecDeque;
-
-use crate::{FlowSpec, LinkId, MAX_HOPS, Route, SwitchId, Topology};
+use crate::{FlowSpec, LinkId, MAX_HOPS, Route, SwitchId, Topology, did_you_mean};
 
 impl Topology {
-    /// The links of a path with the fewest hops, over those that are `usable`. Ties go to the
-    /// links that were added first.
-    pub fn shortest_path(
-        &self,
-        from: SwitchId,
-        to: SwitchId,
-        usable: impl Fn(LinkId) -> bool,
-    ) -> Option<Vec<LinkId>> {
-        let reached_by = self.search(from, Some(to), usable);
-        let mut links = Vec::new();
-        let mut at = to;
-        while at != from {
-            let link = reached_by[at.index()]?;
-            links.push(link);
-            at = self.link(link).from;
-        }
-        links.reverse();
-        Some(links)
-    }
-
-    /// For each switch, the last link of a shortest path to it from `root`.
-    pub fn shortest_path_tree(
-        &self,
-        root: SwitchId,
-        usable: impl Fn(LinkId) -> bool,
-    ) -> Vec<Option<LinkId>> {
-        self.search(root, None, usable)
-    }
-
-    fn search(
-        &self,
-        root: SwitchId,
-        goal: Option<SwitchId>,
-        usable: impl Fn(LinkId) -> bool,
-    ) -> Vec<Option<LinkId>> {
-        let mut reached_by = vec![None; self.switches().len()];
-        let mut frontier = VecDeque::from([root]);
-        while let Some(at) = frontier.pop_front().filter(|&at| Some(at) != goal) {
-            for &link in self.outgoing(at) {
-                let next = self.link(link).to;
-                if next != root && reached_by[next.index()].is_none() && usable(link) {
-                    reached_by[next.index()] = Some(link);
-                    frontier.push_back(next);
-                }
-            }
-        }
-        reached_by
-    }
-
     /// The route that `spec` asks for. An unpinned flow avoids links that are not `usable` if it
     /// can.
     pub(crate) fn route(
@@ -82,10 +31,7 @@ impl Topology {
             (false, ..) => self.pinned_route(spec, from, to)?,
         };
         if route.links.len() > MAX_HOPS {
-            return Err(format!(
-                "it crosses {} links, and the limit is {MAX_HOPS} hops",
-                route.links.len()
-            ));
+            return Err(too_long(route.links.len()));
         }
         Ok(route)
     }
@@ -96,9 +42,17 @@ impl Topology {
         from: Option<SwitchId>,
         to: Option<SwitchId>,
     ) -> Result<Route, String> {
+        if spec.path.len() > MAX_HOPS + 1 {
+            return Err(too_long(spec.path.len() - 1));
+        }
         let named = |name: &String| {
-            self.switch_named(name)
-                .ok_or_else(|| format!("its path names {name}, which is no switch"))
+            self.switch_named(name).ok_or_else(|| {
+                let hint = match self.host_named(name) {
+                    Some(_) => "; a host belongs in from or to".to_owned(),
+                    None => did_you_mean(name, self.switch_names()),
+                };
+                format!("its path names {name}, which is no switch{hint}")
+            })
         };
         let mut switches: Vec<SwitchId> = spec.path.iter().map(named).collect::<Result<_, _>>()?;
         // A path need not name the switch that stands for a host's limited access link.
@@ -124,7 +78,7 @@ impl Topology {
             }
         }
         let mut links = Vec::with_capacity(switches.len() - 1);
-        for (index, pair) in switches.windows(2).enumerate().take(MAX_HOPS * 8) {
+        for (index, pair) in switches.windows(2).enumerate() {
             if switches[..=index].contains(&pair[1]) {
                 return Err(format!("its path visits {} twice", name(pair[1])));
             }
@@ -140,7 +94,18 @@ impl Topology {
 
     fn place_named(&self, name: &str) -> Result<SwitchId, String> {
         let host = self.host_named(name).map(|host| host.switch);
-        host.or_else(|| self.switch_named(name))
-            .ok_or_else(|| format!("{name} is neither a host nor a switch"))
+        host.or_else(|| self.switch_named(name)).ok_or_else(|| {
+            let hosts = self.hosts().iter().map(|host| host.name.as_str());
+            let hint = did_you_mean(name, hosts.chain(self.switch_names()));
+            format!("{name} is neither a host nor a switch{hint}")
+        })
     }
+
+    pub(crate) fn switch_names(&self) -> impl Iterator<Item = &str> {
+        self.switches().iter().map(|switch| switch.name.as_str())
+    }
+}
+
+fn too_long(hops: usize) -> String {
+    format!("it crosses {hops} links, and the limit is {MAX_HOPS} hops")
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
 use crate::{Change, Network, Policy, Refusal, Topology};
@@ -69,7 +70,8 @@ impl Scenario {
             Change::Add(spec) => Some(spec.name.clone()),
             _ => None,
         };
-        let flow_order = steps.iter().filter_map(added).collect();
+        let names: IndexSet<String> = steps.iter().filter_map(added).collect();
+        let flow_order = names.into_iter().collect();
         steps.sort_by_key(|step| step.at);
         Self {
             protocol: "gmm".into(),
@@ -81,6 +83,11 @@ impl Scenario {
             steps,
             flow_order,
         }
+    }
+
+    /// When the last start, stop or event happens.
+    pub fn last_change(&self) -> Duration {
+        self.steps.last().map_or(Duration::ZERO, |step| step.at)
     }
 
     /// The network before its first step.

@@ -147,7 +147,8 @@ impl Topology {
         &self.switches[id.index()]
     }
 
-    pub(crate) fn switch_mut(&mut self, id: SwitchId) -> &mut Switch {
+    /// For the position and the address. The name must stay.
+    pub fn switch_mut(&mut self, id: SwitchId) -> &mut Switch {
         &mut self.switches[id.index()]
     }
 
@@ -155,7 +156,8 @@ impl Topology {
         &self.links[id.index()]
     }
 
-    pub(crate) fn link_mut(&mut self, id: LinkId) -> &mut Link {
+    /// For the capacity, the delay and the port. The ends must stay.
+    pub fn link_mut(&mut self, id: LinkId) -> &mut Link {
         &mut self.links[id.index()]
     }
 
@@ -172,7 +174,13 @@ impl Topology {
     }
 
     pub fn link_between(&self, from: SwitchId, to: SwitchId) -> Option<LinkId> {
-        self.outgoing(from).iter().copied().find(|&id| self.link(id).to == to)
+        let find = |a, b| self.outgoing(a).iter().copied().find(|&id| self.link(id).to == b);
+        // A hub may have thousands of links.
+        if self.outgoing(from).len() <= self.outgoing(to).len() {
+            find(from, to)
+        } else {
+            find(to, from).map(LinkId::reverse)
+        }
     }
 
     /// The names of the switches at the start and the end of `link`.

@@ -1,12 +1,15 @@
 //! Rates, weights, levels and times, and how people write them.
 
+mod text;
+
 use std::fmt;
 use std::iter::Sum;
 use std::ops::{Add, AddAssign, Sub, SubAssign};
-use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+
+pub use text::{MAX_TIME, format_time, parse_limit, parse_time};
 
 /// Why a piece of text is not a rate, a weight or a time.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -79,7 +82,7 @@ impl Sum for Rate {
     }
 }
 
-/// Exact, and readable by [`FromStr`]: `4.25Mbps`.
+/// Exact, and readable by [`str::parse`]: `4.25Mbps`.
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (scale, unit) = match self.0 {
@@ -89,15 +92,6 @@ impl fmt::Display for Rate {
             _ => (1.0, "bps"),
         };
         f.pad(&format!("{}{unit}", self.0 as f64 / scale))
-    }
-}
-
-impl FromStr for Rate {
-    type Err = UnitError;
-
-    fn from_str(text: &str) -> Result<Self, UnitError> {
-        let units = [("bps", 1.0), ("kbps", 1e3), ("Mbps", 1e6), ("Gbps", 1e9)];
-        quantity(text, &units).map(|bps| Self(bps.round() as u64))
     }
 }
 
@@ -145,18 +139,6 @@ impl fmt::Display for Weight {
     }
 }
 
-impl FromStr for Weight {
-    type Err = UnitError;
-
-    fn from_str(text: &str) -> Result<Self, UnitError> {
-        let number: f64 = text
-            .trim()
-            .parse()
-            .map_err(|_| UnitError(format!("a weight is a number such as 1.5, not {text:?}")))?;
-        number.try_into()
-    }
-}
-
 /// A rate per unit of weight, such as a link's advertised rate φ.
 ///
 /// It is fixed-point, in 2^-32 bit/s per millionth of weight, so that a switch gets a flow's share
@@ -196,20 +178,5 @@ impl Level {
     /// What a flow of weight 1 gets.
     pub fn per_unit_weight(self) -> Rate {
         self.times(Weight::ONE.0)
-    }
-}
-
-/// Reads a time such as `5ms`.
-pub fn parse_time(text: &str) -> Result<Duration, UnitError> {
-    let units = [("ns", 1.0), ("us", 1e3), ("ms", 1e6), ("s", 1e9)];
-    quantity(text, &units).map(|nanos| Duration::from_nanos(nanos.round() as u64))
-}
-
-fn quantity(text: &str, units: &[(&str, f64)]) -> Result<f64, UnitError> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let scale = units.iter().find(|(name, _)| *name == unit);
-    match (number.parse::<f64>(), scale) {
-        (Ok(number), Some((_, scale))) => Ok(number * scale),
-        _ => Err(UnitError(format!("{text:?} is not a number with a unit"))),
     }
 }
