@@ -1,1 +1,34 @@
-//! Tidemark's solver.
+//! Generalized max-min fair rates, computed with a view of the whole network.
+//!
+//! The solver judges the protocols and answers what-if questions. No rate that a source uses ever
+//! comes from it. Nothing here does I/O or reads a clock.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! let scenario = tidemark_model::Scenario::parse(r#"
+//!     link = [{ between = ["a", "b"], capacity = "10Mbps" }]
+//!     flow = [
+//!         { name = "video", path = ["a", "b"], min = "6Mbps" },
+//!         { name = "backup", path = ["a", "b"] },
+//!     ]
+//! "#)?;
+//! let fair = tidemark_solver::solve(&scenario.network_at(Duration::ZERO)?, Duration::ZERO);
+//! assert_eq!(fair.rate("backup"), Some("4Mbps".parse()?));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod allocation;
+mod fill;
+mod judge;
+mod lowest;
+mod overload;
+mod phases;
+mod problem;
+mod replay;
+
+pub use allocation::{Allocation, FlowShare, solve};
+pub use judge::{FlowVerdict, Verdict, judge};
+pub use overload::{Overload, peak_overload};
+pub use phases::{Phase, phases};
+pub use problem::{Limit, LinkShare, Problem, Share, Solution};

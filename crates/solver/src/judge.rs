@@ -1,0 +1,135 @@
+//! Whether and when a run reached the fair rates.
+
+use std::time::Duration;
+
+use tidemark_model::{Rate, Scenario, Trace};
+
+use crate::replay::{Replay, flows_by_name};
+use crate::{Limit, solve};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// Whether every allowed rate ended within the tolerance of its fair rate. Flows that are
+    /// down do not count.
+    pub converged: bool,
+    /// From the last change until every allowed rate stayed within the tolerance.
+    pub convergence: Option<Duration>,
+    /// When the last change happened.
+    pub last_change: Duration,
+    /// As a share of the fair rate.
+    pub tolerance: f64,
+    /// The flows that were active at the end, in the order of the file.
+    pub flows: Vec<FlowVerdict>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct FlowVerdict {
+    pub name: String,
+    /// The allowed rate that the source last got.
+    pub rate: Rate,
+    pub fair: Rate,
+    /// What the receiver counted since convergence, or else since the last change. `None` when no
+    /// data was sent, or too little to give a rate.
+    pub delivered: Option<Rate>,
+    /// What sets the fair rate.
+    pub limit: Limit,
+    /// From the last change until this flow stayed within the tolerance.
+    pub convergence: Option<Duration>,
+}
+
+impl FlowVerdict {
+    /// How far the allowed rate is from the fair one, as a share of that. Zero for a flow that
+    /// is down.
+    pub fn error(&self) -> f64 {
+        match self.limit {
+            Limit::Down => 0.0,
+            _ => self.rate.bps().abs_diff(self.fair.bps()) as f64 / self.fair.bps().max(1) as f64,
+        }
+    }
+}
+
+/// Judges the end of a run by the changes in `trace`, whatever the scenario planned. `tolerance`
+/// is a share of each fair rate. An edge of on-off background traffic counts as a change.
+pub fn judge(scenario: &Scenario, trace: &Trace, tolerance: f64) -> Verdict {
+    let mut replay = Replay::new(scenario, trace);
+    let (start, end) = replay.last_phase(&replay.edges());
+    replay.advance(start, |_, _| ());
+    let fair = solve(&replay.network, start).in_order(&scenario.flow_order);
+    drop(replay);
+
+    let traces = flows_by_name(trace);
+    let mut flows = Vec::with_capacity(fair.flows().len());
+    for share in fair.flows() {
+        let allowed = traces.get(&*share.name).map_or(&[][..], |flow| &flow.allowed);
+        let allowed = during(allowed, end, trace.end);
+        flows.push(FlowVerdict {
+            name: share.name.clone(),
+            rate: allowed.last().map_or(Rate::ZERO, |&(_, rate)| rate),
+            fair: share.rate,
+            delivered: None,
+            limit: share.limit,
+            convergence: settling_time(allowed, share, start, tolerance),
+        });
+    }
+    let convergence = slowest(flows.iter().map(|flow| flow.convergence));
+    let since = start + convergence.unwrap_or_default();
+    for flow in &mut flows {
+        let counts = traces.get(&*flow.name).map_or(&[][..], |flow| &flow.delivered);
+        flow.delivered = delivered(during(counts, end, trace.end), since, end);
+    }
+    Verdict { converged: convergence.is_some(), convergence, last_change: start, tolerance, flows }
+}
+
+/// The samples up to the `end` of a phase. One at that very time belongs to the next phase, if
+/// there is one.
+pub(crate) fn during<T>(
+    samples: &[(Duration, T)],
+    end: Duration,
+    run_end: Duration,
+) -> &[(Duration, T)] {
+    &samples[..samples.partition_point(|&(at, _)| at < end || (at == end && end == run_end))]
+}
+
+/// From `start` until the last of the `allowed` rates are all near the fair one.
+pub(crate) fn settling_time(
+    allowed: &[(Duration, Rate)],
+    fair: &crate::FlowShare,
+    start: Duration,
+    tolerance: f64,
+) -> Option<Duration> {
+    if fair.limit == Limit::Down {
+        return Some(Duration::ZERO);
+    }
+    // Protocols round down where the solver rounds to the nearest.
+    let slack = (fair.rate.bps() as f64 * tolerance).max(1.0);
+    let is_near =
+        |(_, rate): &&(Duration, Rate)| rate.bps().abs_diff(fair.rate.bps()) as f64 <= slack;
+    let in_force = allowed.partition_point(|&(at, _)| at <= start).saturating_sub(1);
+    let (entered, _) = allowed[in_force..].iter().rev().take_while(is_near).last()?;
+    Some(entered.saturating_sub(start))
+}
+
+/// The longest of the times, if every flow has one.
+pub(crate) fn slowest(mut times: impl Iterator<Item = Option<Duration>>) -> Option<Duration> {
+    times.try_fold(Duration::ZERO, |slowest, time| Some(slowest.max(time?)))
+}
+
+/// Measures from one arrival to another, so that a window's edges do not cut a slow flow's packets.
+fn delivered(counts: &[(Duration, u64)], since: Duration, end: Duration) -> Option<Rate> {
+    let &(last, last_bytes) = counts.last()?;
+    let first = counts.partition_point(|&(at, _)| at < since).min(counts.len().checked_sub(2)?);
+    let counts = &counts[first..];
+    let longest_gap = counts.windows(2).map(|pair| pair[1].0.saturating_sub(pair[0].0)).max()?;
+    // A flow that fell silent must not keep the rate that it had while it lasted.
+    let silence = end.saturating_sub(last);
+    let fell_silent = silence > longest_gap * 4 && silence > end.saturating_sub(since) / 4;
+    if fell_silent && last < since {
+        return Some(Rate::ZERO);
+    }
+    let (first, first_bytes) = counts[0];
+    let seconds = if fell_silent { end } else { last }.saturating_sub(first).as_secs_f64();
+    let bits = last_bytes.saturating_sub(first_bytes) as f64 * 8.0;
+    (seconds > 0.0).then(|| Rate::from_bps((bits / seconds).round() as u64))
+}
