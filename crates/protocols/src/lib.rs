@@ -8,6 +8,7 @@
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
 mod b_neck;
+mod check;
 pub mod frame;
 pub mod gmm;
 mod link;
@@ -20,6 +21,7 @@ use std::time::Duration;
 
 use tidemark_model::{Rate, Terms, Tuning};
 
+pub use check::{Feature, Unsupported};
 pub use link::{DataPlane, Hop, LinkControl, Message, Op, Slot, Verdict};
 pub use pace::Pace;
 pub use source::{Endpoint, RateSource, Reflector, Source};
@@ -44,6 +46,8 @@ pub struct Protocol {
     pub soft_state: bool,
     /// Whether links go by the bytes that they count, so that data packets must flow.
     pub measures_data: bool,
+    /// What the protocol cannot honour. [`check`](Self::check) refuses scenarios that use it.
+    pub lacks: &'static [Feature],
     /// What the protocol keeps in an RM packet's words, for the dissector.
     pub words: &'static [&'static str],
     pub source: fn(&FlowSetup) -> Box<dyn Source>,

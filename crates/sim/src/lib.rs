@@ -1,1 +1,101 @@
-//! Tidemark's sim.
+//! A deterministic discrete-event simulator that drives the same state machines as the controller
+//! and the agents, and the scenarios and experiments that are run in it.
+//!
+//! This crate is internal to Tidemark, and its Rust interface may change in any release.
+
+mod engine;
+mod random;
+pub mod sweep;
+
+use std::time::Duration;
+
+use tidemark_model::{LinkId, Refusal, Scenario, Trace};
+use tidemark_protocols::{Protocol, Unsupported};
+
+/// How to run a scenario. The same scenario and options give the same result.
+#[derive(Clone, Copy, Default)]
+pub struct Options<'a> {
+    pub seed: u64,
+    /// Is told the simulated time, at each of [`Outcome::TICKS`] even steps.
+    pub progress: Option<&'a dyn Fn(Duration)>,
+    /// Is given each frame that a host sends or receives, in order of time.
+    pub frames: Option<&'a dyn Fn(Frame)>,
+    /// Runs in place of the protocol that the scenario names.
+    pub protocol: Option<&'a Protocol>,
+    /// Each report and command is late by a random time up to this. They keep their order.
+    pub controller_jitter: Duration,
+    pub faults: &'a [(Duration, Fault)],
+}
+
+/// An Ethernet frame at a host.
+#[derive(Clone, Copy, Debug)]
+pub struct Frame<'a> {
+    pub at: Duration,
+    /// Whether the host receives it, rather than sends it.
+    pub arriving: bool,
+    pub bytes: &'a [u8],
+}
+
+/// A failure that a scenario cannot describe.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// A new controller takes over. The switches keep their registers.
+    RestartController,
+    /// The source of this flow neither sends nor hears anything for a time.
+    Silence { flow: String, lasting: Duration },
+}
+
+/// A run's trace, and what only a simulator can see.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Outcome {
+    pub trace: Trace,
+    /// Whether data packets were simulated.
+    pub data_packets: bool,
+    /// Packets of every kind, counted once for each link that they crossed.
+    pub packet_hops: u64,
+    /// The running count of [`Trace::control_packets`] at the end of each tick.
+    pub control_history: Vec<u64>,
+    /// When an RM packet last crossed a link.
+    pub last_control_packet: Option<Duration>,
+    /// Packet-ins.
+    pub reports: u64,
+    /// Packet-outs.
+    pub commands: u64,
+    /// When a switch last sent a report that the controller had not asked for.
+    pub last_unasked_report: Option<Duration>,
+    /// The most state that one link needed in its switch.
+    pub switch_state_bytes: usize,
+    /// The most state that one link needed in the controller.
+    pub controller_state_bytes: usize,
+    /// The marking bits at the end, as read back from the switches. The number indexes
+    /// [`Trace::flows`].
+    pub marks: Vec<(LinkId, usize, bool)>,
+}
+
+impl Outcome {
+    /// How many even steps a run is cut into, for progress and histories.
+    pub const TICKS: u32 = 200;
+}
+
+/// Why a scenario cannot be simulated.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SimError {
+    #[error(transparent)]
+    Unsupported(#[from] Unsupported),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+}
+
+/// Runs `scenario` for its duration.
+pub fn simulate(scenario: &Scenario, options: &Options) -> Result<Trace, SimError> {
+    observe(scenario, options).map(|outcome| outcome.trace)
+}
+
+/// Like [`simulate`], with the counts that a real network does not give.
+pub fn observe(scenario: &Scenario, options: &Options) -> Result<Outcome, SimError> {
+    let protocol = match options.protocol {
+        Some(protocol) => protocol.check(scenario).map(|()| protocol)?,
+        None => Protocol::of(scenario)?,
+    };
+    engine::Engine::new(scenario, protocol, *options).run()
+}

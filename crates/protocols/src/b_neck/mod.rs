@@ -20,6 +20,7 @@ pub static B_NECK: Protocol = Protocol {
     tolerance: 0.01,
     soft_state: false,
     measures_data: false,
+    lacks: &[],
     words: &["level", "bottleneck", "acknowledged", "patience_us"],
     source: |setup| Box::new(ends::SourceNode::new(setup)),
     sink: |_| Box::new(ends::DestinationNode::default()),

@@ -23,6 +23,7 @@ pub static GMM: Protocol = Protocol {
     tolerance: 0.01,
     soft_state: true,
     measures_data: false,
+    lacks: &[],
     words: &[],
     source: |setup| Box::new(RateSource::new(setup)),
     sink: |_| Box::new(Reflector::default()),

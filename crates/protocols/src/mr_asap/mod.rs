@@ -20,6 +20,7 @@ pub static MR_ASAP: Protocol = Protocol {
     tolerance: 0.01,
     soft_state: true,
     measures_data: false,
+    lacks: &[],
     words: &["acr", "old_acr", "next_acr", "bids"],
     source: |setup| Box::new(source::AsapSource::new(setup)),
     sink: |_| Box::new(Reflector::default()),
