@@ -1,0 +1,33 @@
+//! Brings `p4/compiled` up to date. Programs that are named are compiled even if they seem current.
+
+use std::error::Error;
+use std::path::Path;
+use std::process::ExitCode;
+use std::{env, fs};
+
+fn main() -> ExitCode {
+    let named: Vec<String> = env::args().skip(1).collect();
+    let mut status = ExitCode::SUCCESS;
+    let programs = tidemark_p4::sources().filter(|(path, _)| !path.contains('/'));
+    for name in programs.filter_map(|(path, _)| path.strip_suffix(".p4")) {
+        if let Err(error) = update(name, named.iter().any(|one| one == name)) {
+            eprintln!("error: {error}");
+            status = ExitCode::FAILURE;
+        }
+    }
+    status
+}
+
+fn update(name: &str, forced: bool) -> Result<(), Box<dyn Error>> {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let p4info = folder.join(format!("compiled/{name}.p4info.txtpb"));
+    let stamp = tidemark_p4::stamp(name);
+    if forced || !fs::read_to_string(&p4info).is_ok_and(|text| text.starts_with(&stamp)) {
+        let compiled = tidemark_p4::compile(&folder.join(format!("{name}.p4")))?;
+        fs::create_dir_all(folder.join("compiled"))?;
+        fs::write(folder.join(format!("compiled/{name}.json")), compiled.json)?;
+        fs::write(p4info, stamp + &compiled.p4info)?;
+        println!("compiled {name}");
+    }
+    Ok(())
+}
