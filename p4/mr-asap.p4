@@ -22,19 +22,19 @@ const standing_t UNCONSTRAINED = 1;  // this link is its bottleneck
 const standing_t CONSTRAINED   = 2;  // at its ACR, which another link or its source has set
 const standing_t AT_MINIMUM    = 3;
 
-// The words of an RM packet. A BID is a link's place on the path, from 1, or 0 for the source.
-struct cell_t {
-    rate_t acr;
-    rate_t old_acr;
-    rate_t next_acr;  // the limit that this packet has met so far
-    bit<8> bid;
-    bit<1> phase;     // flips when the ACR changes
-}
-
 register<flow_id_t>(SLOTS)  owner;
 register<bit<32>>(SLOTS)    last_round;
 register<standing_t>(SLOTS) last_standing;
-register<bit<1>>(SLOTS)     last_phase;
+register<bit<2>>(SLOTS)     last_version;
+
+// The words of an RM packet. A BID is a link's place on the path, from 1, or 0 for the source.
+#define ACR         word0
+#define OLD_ACR     word1
+#define OLDER_ACR   word3[63:24]
+#define ACR_VERSION word3[17:16]  // counts the changes of the ACR
+#define BID         word3[7:0]
+#define NEXT_ACR    word2         // the limit that this packet has met so far
+#define NEXT_BID    word3[15:8]
 
 // What a flow adds to the sums, but for MaxE.
 sums_t part_of(in standing_t standing, in flow_t flow, in rate_t acr) {
@@ -49,20 +49,29 @@ sums_t part_of(in standing_t standing, in flow_t flow, in rate_t acr) {
     return part;
 }
 
-// Takes the flow out of the sums, and says how they counted it.
-control Withdraw(in flow_t flow, in cell_t cell, inout link_t link, out standing_t was) {
+// How the sums count the flow, and in which round it was last heard.
+control Recall(in flow_t flow, in link_t link, out standing_t standing, out bit<32> round) {
     apply {
         flow_id_t id;
-        bit<32> round;
-        bit<1> phase;
         owner.read(id, flow.slot);
         last_round.read(round, flow.slot);
-        last_standing.read(was, flow.slot);
-        last_phase.read(phase, flow.slot);
+        last_standing.read(standing, flow.slot);
         if (id != flow.id || link.round - round > link.round - link.built) {
-            was = ABSENT;
+            standing = ABSENT;
         }
-        sums_t part = part_of(was, flow, phase == cell.phase ? cell.acr : cell.old_acr);
+    }
+}
+
+// Takes the flow out of the sums, and says how they counted it.
+control Withdraw(in flow_t flow, in rm_t rm, inout link_t link, out standing_t was) {
+    apply {
+        bit<32> round;
+        bit<2> version;
+        Recall.apply(flow, link, was, round);
+        last_version.read(version, flow.slot);
+        bit<2> changes = rm.ACR_VERSION - version;
+        rate_t acr = changes == 0 ? rm.ACR : (changes == 1 ? rm.OLD_ACR : (rate_t) rm.OLDER_ACR);
+        sums_t part = part_of(was, flow, least(acr, RATE_MAX));
         take(link.live, part);
         if (round == link.round) {
             take(link.shadow, part);
@@ -70,74 +79,87 @@ control Withdraw(in flow_t flow, in cell_t cell, inout link_t link, out standing
     }
 }
 
-// Offers the flow what it would get if this link were its bottleneck, which is the paper's
-// re-marking rate, and decides how to count it.
-control Offer(in flow_t flow, in link_t link, in standing_t was, in cell_t cell, inout rm_t rm,
-              out standing_t standing) {
+// Offers a flow that is not in the live sums what it would get if this link were its bottleneck,
+// which is the paper's re-marking rate. `fair` is that before its minimum and peak apply.
+control Offer(in flow_t flow, in link_t link, inout rm_t rm, out rate_t fair, out bool sound) {
     apply {
-        bit<8> here = flow.index + 1;
         level_t level;
         Divide.apply(monus(link.capacity, link.live.rate + flow.base),
                      link.live.weight + flow.weight, level);
-        rate_t fair = share(flow, level);
+        fair = share(flow, level);
         rate_t offer = clamp(flow, fair);
         rm.er = least(rm.er, offer);
 
         // While some constrained flow is counted at a higher level, the offer is too low. The
         // source obeys it, but no link may build on it.
-        bool sound = level + (level >> SLACK_SHIFT) >= link.live.highest;
-        if (sound && offer < cell.next_acr) {
-            rm.word2 = offer;
-            rm.word3[15:8] = here;
-        }
-
-        if (cell.bid != here && cell.acr <= flow.min) {
-            standing = AT_MINIMUM;
-        } else if (cell.bid != here && cell.acr < fair) {
-            standing = CONSTRAINED;
-        } else if (fair < flow.min && (sound || was == AT_MINIMUM)) {
-            standing = AT_MINIMUM;
-        } else {
-            standing = UNCONSTRAINED;
+        sound = level + (level >> SLACK_SHIFT) >= link.live.highest;
+        if (sound && offer < least(rm.NEXT_ACR, RATE_MAX)) {
+            rm.NEXT_ACR = offer;
+            rm.NEXT_BID = flow.index + 1;
         }
     }
 }
 
 control OnForward(inout rm_t rm, inout metadata_t meta) {
     apply {
-        cell_t cell = { least(rm.word0, RATE_MAX), least(rm.word1, RATE_MAX),
-                        least(rm.word2, RATE_MAX), rm.word3[7:0], rm.word3[16:16] };
         link_t link;
         standing_t was;
-        standing_t standing = ABSENT;
         LoadLink.apply(meta.flow.link, link);
-        Withdraw.apply(meta.flow, cell, link, was);
+        Withdraw.apply(meta.flow, rm, link, was);
+
+        rate_t acr = least(rm.ACR, RATE_MAX);
+        standing_t standing = ABSENT;
         if (rm.end == 0) {
-            Offer.apply(meta.flow, link, was, cell, rm, standing);
+            rate_t fair;
+            bool sound;
+            Offer.apply(meta.flow, link, rm, fair, sound);
+            bool elsewhere = rm.BID != meta.flow.index + 1;
+            if (elsewhere && acr <= meta.flow.min) {
+                standing = AT_MINIMUM;
+            } else if (elsewhere && acr < fair) {
+                standing = CONSTRAINED;
+            } else if (fair < meta.flow.min && (sound || was == AT_MINIMUM)) {
+                standing = AT_MINIMUM;
+            } else {
+                standing = UNCONSTRAINED;
+            }
             if (was == ABSENT && rm.start == 0) {
                 report(meta, OP_RETURNED, 0, 0, 0);
             }
         }
 
-        sums_t part = part_of(standing, meta.flow, cell.acr);
+        sums_t part = part_of(standing, meta.flow, acr);
         // The shadow's MaxE is never above the live one. Most flows raise neither, and are spared
         // a second division.
-        if (standing == CONSTRAINED && cell.acr > share(meta.flow, link.shadow.highest)) {
-            Divide.apply(cell.acr - meta.flow.base, meta.flow.weight, part.highest);
+        if (standing == CONSTRAINED && acr > share(meta.flow, link.shadow.highest)) {
+            Divide.apply(acr - meta.flow.base, meta.flow.weight, part.highest);
         }
         add(link.live, part);
         add(link.shadow, part);
         owner.write(meta.flow.slot, meta.flow.id);
         last_round.write(meta.flow.slot, link.round);
         last_standing.write(meta.flow.slot, standing);
-        last_phase.write(meta.flow.slot, cell.phase);
+        last_version.write(meta.flow.slot, rm.ACR_VERSION);
         StoreLink.apply(meta.flow.link, link);
     }
 }
 
-// Offers are made on the way forward, as the paper's proof assumes.
+// Makes a fresher offer, and changes no register. A constrained flow gets none, since this packet
+// may be older than the ACR that is counted.
 control OnBackward(inout rm_t rm, inout metadata_t meta) {
-    apply {}
+    apply {
+        link_t link;
+        standing_t standing;
+        bit<32> round;
+        LoadLink.apply(meta.flow.link, link);
+        Recall.apply(meta.flow, link, standing, round);
+        if (standing == UNCONSTRAINED || standing == AT_MINIMUM) {
+            rate_t fair;
+            bool sound;
+            take(link.live, part_of(standing, meta.flow, 0));
+            Offer.apply(meta.flow, link, rm, fair, sound);
+        }
+    }
 }
 
 control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {

@@ -152,6 +152,7 @@ impl Source for SourceNode {
 #[derive(Default)]
 pub(super) struct DestinationNode {
     flow: FlowId,
+    hop: u8,
     patience: Patience,
     channel: Channel,
     /// Of the last Probe. It is the grant of a flow that crosses no link.
@@ -161,7 +162,8 @@ pub(super) struct DestinationNode {
 impl Endpoint for DestinationNode {
     fn handle_packet(&mut self, now: Duration, rm: Rm) {
         let packet = Packet::read(&rm);
-        (self.flow, self.patience) = (rm.flow, packet.patience.unwrap_or(self.patience));
+        (self.flow, self.hop) = (rm.flow, rm.hop);
+        self.patience = packet.patience.unwrap_or(self.patience);
         if self.channel.receive(now, &packet, self.patience)
             && packet.sequence.down() == Some(Down::Probe)
         {
@@ -175,7 +177,7 @@ impl Endpoint for DestinationNode {
         let packet = self.channel.poll(now, self.patience)?;
         let left = self.channel.received().down() == Some(Down::Leave);
         let flags = Flags::BACKWARD | if left { Flags::END } else { Flags::GRANT };
-        Some(Rm { flags, flow: self.flow, er: self.er, ..packet.into_rm() })
+        Some(Rm { flags, flow: self.flow, hop: self.hop, er: self.er, ..packet.into_rm() })
     }
 
     fn deadline(&self) -> Option<Duration> {

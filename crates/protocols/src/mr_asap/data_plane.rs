@@ -21,6 +21,29 @@ enum Standing {
     AtMinimum,
 }
 
+struct Offer {
+    /// Before the flow's minimum and peak apply.
+    share: Rate,
+    /// While some constrained flow is counted at a higher level, the offer is too low. The source
+    /// obeys it, but no link may build on it.
+    sound: bool,
+}
+
+impl Standing {
+    fn after(self, hop: &Hop, limit: Limit, Offer { share, sound }: Offer) -> Self {
+        let elsewhere = limit.bid != hop.index + 1;
+        if elsewhere && limit.acr <= hop.terms.min {
+            Self::AtMinimum
+        } else if elsewhere && limit.acr < share {
+            Self::Constrained
+        } else if share < hop.terms.min && (sound || self == Self::AtMinimum) {
+            Self::AtMinimum
+        } else {
+            Self::Unconstrained
+        }
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Sums {
     flows: u64,
@@ -66,7 +89,7 @@ struct Tag {
     /// The round of the flow's last packet.
     round: u32,
     standing: Standing,
-    phase: bool,
+    version: u8,
 }
 
 #[derive(Default)]
@@ -96,52 +119,38 @@ impl Registers {
         }
     }
 
+    /// The flow's tag, if the sums count it.
+    fn tag(&self, hop: &Hop) -> Option<Tag> {
+        let age = |round: u32| self.round.wrapping_sub(round);
+        let tag = self.tags.get(hop.slot.index()).copied();
+        tag.filter(|tag| tag.owner == hop.flow && age(tag.round) <= age(self.built))
+    }
+
     /// Takes the flow out of the sums, and returns how they counted it.
     fn withdraw(&mut self, hop: &Hop, cell: &Cell) -> Standing {
-        if self.tags.len() <= hop.slot.index() {
-            self.tags.resize(hop.slot.index() + 1, Tag::default());
-        }
-        let tag = self.tags[hop.slot.index()];
-        let age = self.round.wrapping_sub(tag.round);
-        if tag.owner != hop.flow || age > self.round.wrapping_sub(self.built) {
-            return Standing::Absent;
-        }
-        let acr = if tag.phase == cell.phase { cell.limit.acr } else { cell.old_acr };
-        let part = Sums::of(tag.standing, &hop.terms, acr);
+        let Some(tag) = self.tag(hop) else { return Standing::Absent };
+        let part = Sums::of(tag.standing, &hop.terms, cell.acr_of(tag.version));
         self.live.take(part);
-        if age == 0 {
+        if tag.round == self.round {
             self.shadow.take(part);
         }
         tag.standing
     }
 
-    /// Offers the flow what it would get if this link were its bottleneck, which is the paper's
-    /// re-marking rate, and decides how to count it.
-    fn offer(&self, hop: &Hop, was: Standing, cell: &Cell, rm: &mut Rm) -> Standing {
-        let (terms, here) = (&hop.terms, hop.index + 1);
-        let room = self.capacity.saturating_sub(self.live.rate + terms.base);
-        let level = Level::dividing(room, self.live.weight + terms.weight.millionths());
+    /// Offers the flow what it would get beside `others` if this link were its bottleneck, which
+    /// is the paper's re-marking rate.
+    fn offer(&self, others: &Sums, hop: &Hop, rm: &mut Rm) -> Offer {
+        let terms = &hop.terms;
+        let room = self.capacity.saturating_sub(others.rate + terms.base);
+        let level = Level::dividing(room, others.weight + terms.weight.millionths());
         let share = terms.share(level);
-        let offer = terms.clamp(share);
-        rm.er = rm.er.min(offer);
-
-        // While some constrained flow is counted at a higher level, the offer is too low. The
-        // source obeys it, but no link may build on it.
-        let sound = level.bits() + (level.bits() >> SLACK_SHIFT) >= self.live.highest.bits();
-        if sound && offer < cell.next.acr {
-            Limit { acr: offer, bid: here }.write_as_next(rm);
+        let rate = terms.clamp(share);
+        rm.er = rm.er.min(rate);
+        let sound = level.bits() + (level.bits() >> SLACK_SHIFT) >= others.highest.bits();
+        if sound && rate < Cell::read(rm).next.acr {
+            Limit { acr: rate, bid: hop.index + 1 }.write_as_next(rm);
         }
-
-        let elsewhere = cell.limit.bid != here;
-        if elsewhere && cell.limit.acr <= terms.min {
-            Standing::AtMinimum
-        } else if elsewhere && cell.limit.acr < share {
-            Standing::Constrained
-        } else if share < terms.min && (sound || was == Standing::AtMinimum) {
-            Standing::AtMinimum
-        } else {
-            Standing::Unconstrained
-        }
+        Offer { share, sound }
     }
 
     fn room(&self) -> Rate {
@@ -154,12 +163,19 @@ impl DataPlane for Registers {
         let cell = Cell::read(rm);
         let was = self.withdraw(hop, &cell);
         let ends = rm.flags.contains(Flags::END);
-        let standing = if ends { Standing::Absent } else { self.offer(hop, was, &cell, rm) };
+        let standing = if ends {
+            Standing::Absent
+        } else {
+            was.after(hop, cell.limit, self.offer(&self.live, hop, rm))
+        };
         let part = Sums::of(standing, &hop.terms, cell.limit.acr);
         self.live.add(part);
         self.shadow.add(part);
+        if self.tags.len() <= hop.slot.index() {
+            self.tags.resize(hop.slot.index() + 1, Tag::default());
+        }
         self.tags[hop.slot.index()] =
-            Tag { owner: hop.flow, round: self.round, standing, phase: cell.phase };
+            Tag { owner: hop.flow, round: self.round, standing, version: cell.version };
         self.end_round_if_complete();
         if was == Standing::Absent && !ends && !rm.flags.contains(Flags::START) {
             return Verdict::Report(RETURNED, [0; 3]);
@@ -167,7 +183,18 @@ impl DataPlane for Registers {
         Verdict::Pass
     }
 
-    fn backward(&mut self, _hop: &Hop, _rm: &mut Rm) -> Verdict {
+    /// Makes a fresher offer, and changes no sum. A constrained flow gets none, since this packet
+    /// may be older than the ACR that is counted.
+    fn backward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
+        if let Some(Tag {
+            standing: standing @ (Standing::Unconstrained | Standing::AtMinimum),
+            ..
+        }) = self.tag(hop)
+        {
+            let mut others = self.live;
+            others.take(Sums::of(standing, &hop.terms, Rate::ZERO));
+            self.offer(&others, hop, rm);
+        }
         Verdict::Pass
     }
 
@@ -192,6 +219,6 @@ impl DataPlane for Registers {
     }
 
     fn state_bytes(&self, flows: usize) -> usize {
-        10 * 8 + 2 * 4 + (flows * (32 + 32 + 3)).div_ceil(8)
+        10 * 8 + 2 * 4 + (flows * (32 + 32 + 4)).div_ceil(8)
     }
 }

@@ -60,29 +60,44 @@ impl Limit {
 #[derive(Clone, Copy, Debug)]
 struct Cell {
     limit: Limit,
-    /// Flips when the ACR changes, which it does only once every link has seen the last change. A
-    /// link thus holds either `limit.acr` or `old_acr`, and knows which, whatever was lost.
-    phase: bool,
-    old_acr: Rate,
+    /// Counts the changes of the ACR, modulo 4.
+    version: u8,
+    /// The ACRs of the two versions before. A source moves on only as far as its packets have come
+    /// back, so whatever was lost, each link holds one of these three, and knows which.
+    old_acrs: [Rate; 2],
     /// The limit that this packet has met so far.
     next: Limit,
 }
 
 impl Cell {
     fn read(rm: &Rm) -> Self {
-        let [acr, old_acr, next_acr, _] = rm.words.map(|word| Rate::from_bps(word).min(Rate::MAX));
-        let [bid, next_bid, phase, ..] = rm.words[3].to_le_bytes();
+        let rate = |bps: u64| Rate::from_bps(bps).min(Rate::MAX);
+        let [acr, old_acr, next_acr, packed] = rm.words;
+        let [bid, next_bid, version, ..] = packed.to_le_bytes();
         Self {
-            limit: Limit { acr, bid },
-            phase: phase & 1 == 1,
-            old_acr,
-            next: Limit { acr: next_acr, bid: next_bid },
+            limit: Limit { acr: rate(acr), bid },
+            version: version & 3,
+            old_acrs: [rate(old_acr), rate(packed >> 24)],
+            next: Limit { acr: rate(next_acr), bid: next_bid },
         }
     }
 
     fn words(self) -> [u64; WORDS] {
-        let bids = u32::from_le_bytes([self.limit.bid, self.next.bid, self.phase.into(), 0]);
-        [self.limit.acr.bps(), self.old_acr.bps(), self.next.acr.bps(), bids.into()]
+        let bids = u32::from_le_bytes([self.limit.bid, self.next.bid, self.version, 0]);
+        let packed = self.old_acrs[1].bps() << 24 | u64::from(bids);
+        [self.limit.acr.bps(), self.old_acrs[0].bps(), self.next.acr.bps(), packed]
+    }
+
+    fn changes_since(&self, version: u8) -> usize {
+        usize::from(self.version.wrapping_sub(version) & 3)
+    }
+
+    fn acr_of(&self, version: u8) -> Rate {
+        match self.changes_since(version) {
+            0 => self.limit.acr,
+            1 => self.old_acrs[0],
+            _ => self.old_acrs[1],
+        }
     }
 }
 

@@ -21,9 +21,9 @@ pub(super) struct AsapSource {
     round_trip: Duration,
     /// What packets say now.
     cell: Cell,
-    /// A packet with this phase has come back, so every link has seen it.
-    echoed: bool,
-    /// What they will say once that is so.
+    /// The version of the last packet that came back, which every link has therefore seen.
+    echoed: u8,
+    /// The limit that it brought.
     learnt: Limit,
     last_change: Duration,
     last_sent: Duration,
@@ -44,8 +44,8 @@ impl AsapSource {
             peak: setup.terms.peak,
             pace: setup.pace,
             round_trip: setup.round_trip,
-            cell: Cell { limit, phase: false, old_acr: limit.acr, next: limit },
-            echoed: false,
+            cell: Cell { limit, version: 0, old_acrs: [limit.acr; 2], next: limit },
+            echoed: 0,
             learnt: limit,
             last_change: setup.now,
             last_sent: setup.now,
@@ -66,9 +66,9 @@ impl AsapSource {
         let wanted = self.wanted();
         if wanted.acr == self.cell.limit.acr {
             self.cell.limit = wanted;
-        } else if std::mem::take(&mut self.echoed) {
-            self.cell.old_acr = std::mem::replace(&mut self.cell.limit, wanted).acr;
-            self.cell.phase ^= true;
+        } else if self.cell.changes_since(self.echoed) < self.cell.old_acrs.len() {
+            self.cell.old_acrs = [self.cell.limit.acr, self.cell.old_acrs[0]];
+            (self.cell.limit, self.cell.version) = (wanted, (self.cell.version + 1) & 3);
         }
         Cell { next: Limit::at_source(self.peak), ..self.cell }
     }
@@ -80,7 +80,7 @@ impl Endpoint for AsapSource {
         let answer = rm.flags.contains(Flags::GRANT).then(|| Cell::read(&rm));
         self.inner.handle_packet(now, rm);
         let Some(answer) = answer else { return };
-        self.echoed |= answer.phase == self.cell.phase;
+        self.echoed = answer.version;
         self.learnt = answer.next;
         if differ(before, self.inner.allowed_rate())
             || differ(self.cell.limit.acr, self.wanted().acr)
