@@ -28,6 +28,17 @@ pub enum Limit {
 }
 
 impl Limit {
+    /// The word that JSON has for it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Link(_) => "link",
+            Self::Min(_) => "min",
+            Self::Peak => "peak",
+            Self::Demand => "demand",
+            Self::Down => "down",
+        }
+    }
+
     pub fn bottleneck(self) -> Option<LinkId> {
         match self {
             Self::Link(link) | Self::Min(link) => Some(link),
