@@ -7,14 +7,20 @@
 //!
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
+mod aggregate;
 mod b_neck;
+mod background;
+mod baselines;
 mod check;
 pub mod frame;
 pub mod gmm;
 mod link;
 mod mr_asap;
 mod pace;
+mod roster;
+mod sample;
 mod source;
+mod stochastic;
 pub mod wire;
 
 use std::time::Duration;
@@ -28,7 +34,18 @@ pub use source::{Endpoint, RateSource, Reflector, Source};
 use wire::FlowId;
 
 /// Every protocol. Those with a P4 program come first.
-pub static PROTOCOLS: &[&Protocol] = &[&gmm::GMM, &mr_asap::MR_ASAP, &b_neck::B_NECK];
+pub static PROTOCOLS: &[&Protocol] = &[
+    &gmm::GMM,
+    &mr_asap::MR_ASAP,
+    &b_neck::B_NECK,
+    &stochastic::STOCHASTIC,
+    &aggregate::AGGREGATE,
+    &baselines::CHARNY,
+    &baselines::GMM_PRINTED,
+    &stochastic::HAYDEN,
+    &baselines::RCP,
+    &baselines::S_PERC,
+];
 
 /// One protocol: its facts, and how to make its parts.
 pub struct Protocol {
@@ -63,7 +80,8 @@ impl Protocol {
 
     /// The link task that the controller and the simulator run.
     pub fn link(&self, setup: &LinkSetup) -> Box<dyn LinkControl> {
-        (self.link_control)(setup)
+        let control = (self.link_control)(setup);
+        if setup.background { Box::new(background::Measured::new(control, setup)) } else { control }
     }
 }
 

@@ -111,6 +111,9 @@ pub trait LinkControl: Send {
     /// The link's capacity, or the mean of what background traffic leaves of it, has changed.
     fn set_capacity(&mut self, now: Duration, capacity: Rate);
 
+    /// What background traffic left of the link in the last window alone, noise and all.
+    fn observe_capacity(&mut self, _now: Duration, _capacity: Rate) {}
+
     fn handle_report(&mut self, now: Duration, report: &Message);
 
     fn poll_command(&mut self, now: Duration) -> Option<Message>;

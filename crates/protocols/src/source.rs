@@ -44,6 +44,8 @@ pub struct RateSource {
     terms: Terms,
     round_trip: Duration,
     pace: Pace,
+    /// Overrides the pace's interval.
+    interval: Option<Duration>,
     rm_every: u32,
     eager: bool,
     hold: Option<Duration>,
@@ -82,6 +84,7 @@ impl RateSource {
             terms: setup.terms,
             round_trip: setup.round_trip,
             pace: setup.pace,
+            interval: None,
             rm_every: setup.tuning.rm_every.unwrap_or(Self::RM_EVERY),
             eager: setup.tuning.eager.unwrap_or(true),
             hold: setup.tuning.hold_increases.then_some(hold),
@@ -95,6 +98,11 @@ impl RateSource {
             next_send: setup.now,
             fall_back_at: setup.now + setup.pace.silence(setup.round_trip),
         }
+    }
+
+    /// The same source with a timer of its own, whatever the pace.
+    pub(crate) fn every(self, interval: Duration) -> Self {
+        Self { interval: Some(interval), ..self }
     }
 
     /// Brings the next packet forward, as far as the gap allows.
@@ -147,7 +155,7 @@ impl Endpoint for RateSource {
         if now < self.next_send {
             return None;
         }
-        let mut wait = self.pace.interval.mul_f64(self.stagger());
+        let mut wait = self.interval.unwrap_or(self.pace.interval).mul_f64(self.stagger());
         let flags = match &mut self.phase {
             Phase::Starting => Flags::START,
             Phase::Running => Flags::NONE,

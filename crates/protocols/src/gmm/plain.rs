@@ -75,17 +75,37 @@ impl PlainTable {
 
     pub fn table_update(&mut self, mut unmarked: impl FnMut(Slot)) {
         loop {
-            let highest = self
-                .records
-                .iter()
-                .filter(|record| record.marking != Marking::Unmarked)
-                .max_by_key(|record| (record.needs, record.slot))
-                .copied();
+            let highest = self.highest_mark();
             self.level = self.calculate(highest);
             let Some(record) = highest.filter(|record| record.needs > self.level) else { return };
             self.set(record.slot, record.terms, Marking::Unmarked);
             unmarked(record.slot);
         }
+    }
+
+    pub(crate) fn forget(&mut self, slot: Slot) {
+        self.records.retain(|record| record.slot != slot);
+    }
+
+    /// Sets φ from the marks as they are.
+    pub(crate) fn recalculate(&mut self) -> Level {
+        self.level = self.calculate(self.highest_mark());
+        self.level
+    }
+
+    /// Unmarks at once every flow whose rate and share at φ satisfy `too_high`.
+    pub(crate) fn unmark_all(&mut self, too_high: impl Fn(Rate, Rate) -> bool) {
+        for record in &mut self.records {
+            let share = record.terms.share(self.level);
+            if matches!(record.marking, Marking::Marked(rate) if too_high(rate, share)) {
+                (record.marking, record.needs) = (Marking::Unmarked, Level::ZERO);
+            }
+        }
+    }
+
+    fn highest_mark(&self) -> Option<Record> {
+        let marked = self.records.iter().filter(|record| record.marking != Marking::Unmarked);
+        marked.max_by_key(|record| (record.needs, record.slot)).copied()
     }
 
     /// Algorithm 5, with weights.

@@ -1,0 +1,225 @@
+//! The controller's half of a link: e ← min(c·e/f, c), the paper's equation 11.
+
+use std::time::Duration;
+
+use tidemark_model::{Level, Rate, Tuning};
+
+use super::gauge::{Gauge, Reading, Target};
+use super::{INSPECT, SET};
+use crate::roster::Roster;
+use crate::sample::{Sample, frame_bits};
+use crate::{Hop, LinkControl, LinkSetup, Message, Op, Pace, Slot};
+
+/// The least time between samples, however short the round trips.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
+/// A command that has no answer is repeated after this long.
+const PATIENCE: Duration = Duration::from_millis(100);
+/// An idle link offers this share of itself. From below, the iteration does not overshoot.
+const IDLE_SHARE: f64 = 0.25;
+/// Zero is a fixed point of the iteration, so e stays above this share of its ceiling.
+const FLOOR: f64 = 1e-7;
+/// The most that a step is stretched.
+const MOST_STRETCH: f64 = 256.0;
+
+pub(super) struct Control {
+    tuning: Tuning,
+    roster: Roster,
+    capacity: Rate,
+    /// e; `None` until a resumed switch has told it.
+    level: Option<Level>,
+    /// When e is next written, until the switch has confirmed it.
+    write_at: Option<Duration>,
+    /// From when the bytes that pass reflect e.
+    settled_at: Duration,
+    next_sample: Duration,
+    /// The time between samples.
+    interval: Duration,
+    /// When the flows or the capacity last cut a window short.
+    disturbed_at: Option<Duration>,
+    gauge: Gauge,
+    /// ln(c/f) at the last update, and the power to which c/f was raised.
+    last_step: Option<(f64, f64)>,
+}
+
+impl Control {
+    pub fn new(setup: &LinkSetup) -> Self {
+        let mut control = Self {
+            tuning: setup.tuning.clone(),
+            roster: Roster::default(),
+            capacity: setup.capacity,
+            level: None,
+            write_at: Some(setup.now),
+            settled_at: setup.now,
+            next_sample: setup.now,
+            interval: setup.tuning.update_interval.unwrap_or(SHORTEST_INTERVAL),
+            disturbed_at: None,
+            gauge: Gauge::default(),
+            last_step: None,
+        };
+        control.level = (!setup.resumed).then(|| control.idle_level());
+        control
+    }
+
+    fn idle_level(&self) -> Level {
+        Roster::default().ceiling(self.capacity.scaled(IDLE_SHARE))
+    }
+
+    /// With an `update_interval`, the link updates that often as printed, whatever the delays.
+    fn is_clocked(&self) -> bool {
+        self.tuning.update_interval.is_some()
+    }
+
+    /// How long a new e takes to show in the flow. The paper's sources send RM packets all the
+    /// time, and it waits one round trip; ours may first wait for their timers.
+    fn lag(&self) -> Duration {
+        let pace = Pace::on_link(&self.tuning, self.roster.len(), self.capacity);
+        self.roster.longest_round_trip() + pace.interval
+    }
+
+    /// Discards what was measured, and measures again once the sources have followed.
+    fn await_sources(&mut self, now: Duration) {
+        if !self.is_clocked() {
+            self.interval = self.roster.longest_round_trip().max(SHORTEST_INTERVAL);
+            self.settled_at = now + self.lag();
+            self.next_sample = self.settled_at;
+            self.gauge.restart();
+        }
+    }
+
+    fn disturb(&mut self, now: Duration) {
+        self.gauge.hurry();
+        self.last_step = None;
+        if self.roster.is_empty() {
+            self.gauge.restart();
+            self.level = self.level.map(|_| self.idle_level());
+            (self.write_at, self.disturbed_at) = (Some(now), None);
+        } else if self.disturbed_at.is_none_or(|at| now > at + PATIENCE * 4) {
+            // Not every time: flows that keep coming must not keep the link from ever measuring.
+            self.disturbed_at = Some(now);
+            self.await_sources(now);
+        }
+    }
+
+    /// The power to which c/f is raised.
+    ///
+    /// The paper's 1 is right when every flow follows e. Flows that are held elsewhere, or at a
+    /// minimum or a peak, make the step too short by their share of the link, and each step takes
+    /// a window. So the step is stretched by how little the last one achieved, as in the secant
+    /// method.
+    fn stretch(&self, error: f64) -> f64 {
+        let Some((last_error, last_stretch)) = self.last_step else { return 1.0 };
+        let achieved = 1.0 - error / last_error;
+        (last_stretch / achieved.clamp(0.4, 8.0)).clamp(1.0, MOST_STRETCH)
+    }
+
+    /// `flow` is in bit/s.
+    fn update(&mut self, now: Duration, flow: f64) {
+        let Some(old) = self.level.map(|level| level.bits() as f64) else { return };
+        let ceiling = self.roster.ceiling(self.capacity).bits() as f64;
+        let error = (self.capacity.bps() as f64 / flow.max(1.0)).ln();
+        let as_printed = self.is_clocked() || self.tuning.damping.is_some();
+        let stretch = if as_printed { 1.0 } else { self.stretch(error) };
+        // Stretching alone never more than doubles or halves e.
+        let step = error + (error * (stretch - 1.0)).clamp(-2f64.ln(), 2f64.ln());
+        let new = (old * step.exp()).clamp(ceiling * FLOOR, ceiling);
+        let is_free = ceiling * FLOOR < new && new < ceiling && error != 0.0;
+        self.last_step = is_free.then_some((error, step / error));
+        let kept = self.tuning.damping.unwrap_or(0.0);
+        let level = Some(Level::from_bits((kept * old + (1.0 - kept) * new).ceil() as u64));
+        if new != old {
+            (self.level, self.write_at) = (level, Some(now));
+        } else if !self.is_clocked() {
+            self.gauge.restart();
+        }
+    }
+
+    fn handle_sample(&mut self, now: Duration, sample: Sample) {
+        if self.is_clocked() {
+            if let Some(window) = self.gauge.advance(sample, self.interval) {
+                self.update(now, window.rate());
+            }
+            return;
+        }
+        if self.write_at.is_some() || now < self.settled_at {
+            return;
+        }
+        // Each flow's count is off by up to a frame at each end of a window; this is 3 deviations.
+        let frames = 3.0 * (self.roster.len() as f64 / 6.0).sqrt();
+        let target = Target {
+            capacity: self.capacity.bps() as f64,
+            granularity: frames * frame_bits(&self.tuning),
+            interval: self.interval,
+        };
+        match self.gauge.read(sample, target) {
+            Some(Reading::Settling(window)) => self.update(now, window.rate()),
+            Some(Reading::Changed(window)) => {
+                self.last_step = None;
+                self.update(now, window.rate());
+            }
+            None => {}
+        }
+    }
+}
+
+impl LinkControl for Control {
+    fn admit(&mut self, now: Duration, hop: Hop) {
+        self.roster.admit(&hop);
+        self.disturb(now);
+    }
+
+    fn remove(&mut self, now: Duration, slot: Slot) {
+        self.roster.remove(slot);
+        self.disturb(now);
+    }
+
+    fn set_capacity(&mut self, now: Duration, capacity: Rate) {
+        let before = std::mem::replace(&mut self.capacity, capacity);
+        // A running mean of background traffic keeps moving a little.
+        if capacity.bps().abs_diff(before.bps()) > before.bps() / 20 {
+            self.disturb(now);
+        }
+    }
+
+    fn handle_report(&mut self, now: Duration, report: &Message) {
+        let level = Level::from_bits(report.values[0]);
+        match report.op {
+            Op::SAMPLE if !self.roster.is_empty() => {
+                self.handle_sample(now, Sample::of_flows(report));
+            }
+            INSPECT if self.level.is_none() => {
+                self.level = Some(if level == Level::ZERO { self.idle_level() } else { level });
+                self.write_at = Some(now);
+            }
+            SET if self.level == Some(level) && self.write_at.is_some() => {
+                self.write_at = None;
+                self.await_sources(now);
+            }
+            _ => {}
+        }
+    }
+
+    fn poll_command(&mut self, now: Duration) -> Option<Message> {
+        if self.write_at.is_some_and(|at| at <= now) {
+            self.write_at = Some(now + PATIENCE);
+            let (op, level) = self.level.map_or((INSPECT, 0), |level| (SET, level.bits()));
+            return Some(Message::new(op, None, [level, 0, 0]));
+        }
+        (!self.roster.is_empty() && self.next_sample <= now).then(|| {
+            self.next_sample = now + self.interval.max(Duration::from_micros(1));
+            Sample::request()
+        })
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        let sample = (!self.roster.is_empty()).then_some(self.next_sample);
+        sample.into_iter().chain(self.write_at).min()
+    }
+
+    fn level(&self) -> Option<Level> {
+        self.level
+    }
+
+    fn state_bytes(&self, flows: usize) -> usize {
+        20 * 8 + flows * Roster::BYTES_PER_FLOW
+    }
+}

@@ -1,0 +1,39 @@
+// Rate control from a link's aggregate flow, after Lee and de Veciana. The controller reads the
+// byte counts that every program keeps, and writes the explicit rate e back.
+
+#include "include/prelude.p4"
+
+const bit<8> PROTOCOL = 5;
+
+const bit<8> OP_SET     = 16;  // command: a = e; answered by a = e
+const bit<8> OP_INSPECT = 17;  // command, answered by a = e
+
+register<level_t>(PORTS) explicit_rate;  // e
+
+control OnForward(inout rm_t rm, inout metadata_t meta) {
+    apply {}
+}
+
+// ER = max(min(ER, weight × e), MR), with the weight and MR that were admitted.
+control OnBackward(inout rm_t rm, inout metadata_t meta) {
+    apply {
+        level_t e;
+        explicit_rate.read(e, meta.flow.link);
+        rm.er = clamp(meta.flow, least(rm.er, share(meta.flow, e)));
+    }
+}
+
+control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
+    apply {
+        if (command.op == OP_SET) {
+            explicit_rate.write(meta.flow.link, command.a);
+        }
+        if (command.op == OP_SET || command.op == OP_INSPECT) {
+            level_t e;
+            explicit_rate.read(e, meta.flow.link);
+            report(meta, command.op, e, 0, 0);
+        }
+    }
+}
+
+#include "include/switch.p4"

@@ -1,0 +1,111 @@
+// Stochastic approximation: the switch's half of Algorithm IV.1 of Abraham and Kumar. It adds up
+// the flows' rates in each epoch; the controller then takes one step, and begins the next epoch.
+
+#include "include/prelude.p4"
+
+const bit<8> PROTOCOL = 4;
+
+const bit<8> OP_TOTALS  = 16;  // report:  a = sum of rates, b = flows heard, c = epoch
+const bit<8> OP_STEP    = 17;  // command: a = η, b = flows, c = epoch; a repeat gets the totals
+const bit<8> OP_INSPECT = 18;  // command, answered by a = η, c = epoch
+
+register<level_t>(PORTS) link_parameter;  // η
+register<bit<64>>(PORTS) link_epoch;
+register<bit<64>>(PORTS) flows_expected;
+register<bit<64>>(PORTS) flows_heard;
+register<rate_t>(PORTS)  rate_sum;
+
+register<flow_id_t>(SLOTS) owner;
+register<bit<64>>(SLOTS)   counted_in;    // the epoch in whose sum the rate is
+register<rate_t>(SLOTS)    virtual_rate;  // or the flow's minimum, if that is more
+
+// ER = max(min(ER, weight × η), MR), with the weight and MR that were admitted.
+control OnForward(inout rm_t rm, inout metadata_t meta) {
+    apply {
+        level_t eta;
+        link_parameter.read(eta, meta.flow.link);
+        rm.er = clamp(meta.flow, least(rm.er, share(meta.flow, eta)));
+    }
+}
+
+// Puts the flow's latest rate in the sum, and reports when the last flow has been heard.
+control Count(in rate_t rate, inout metadata_t meta) {
+    apply {
+        slot_t slot = meta.flow.slot;
+        bit<32> link = meta.flow.link;
+        bit<64> epoch;
+        rate_t sum;
+        flow_id_t old_owner;
+        bit<64> old_epoch;
+        link_epoch.read(epoch, link);
+        rate_sum.read(sum, link);
+        owner.read(old_owner, slot);
+        counted_in.read(old_epoch, slot);
+        sum = sum + rate;
+        if (old_owner == meta.flow.id && old_epoch == epoch) {
+            rate_t old_rate;
+            virtual_rate.read(old_rate, slot);
+            sum = sum - old_rate;
+        } else {
+            bit<64> count;
+            bit<64> expected;
+            flows_heard.read(count, link);
+            flows_expected.read(expected, link);
+            flows_heard.write(link, count + 1);
+            if (count + 1 == expected) {
+                report(meta, OP_TOTALS, sum, expected, epoch);
+            }
+        }
+        rate_sum.write(link, sum);
+        owner.write(slot, meta.flow.id);
+        counted_in.write(slot, epoch);
+        virtual_rate.write(slot, rate);
+    }
+}
+
+control OnBackward(inout rm_t rm, inout metadata_t meta) {
+    apply {
+        level_t eta;
+        link_parameter.read(eta, meta.flow.link);
+        rate_t offered = clamp(meta.flow, share(meta.flow, eta));
+        rate_t rate = clamp(meta.flow, rm.er);
+        if (rm.end == 1) {
+            rate = 0;
+        }
+        // A higher rate was granted before η last fell. It must not count, or be believed.
+        if (rate > offered) {
+            rm.er = offered;
+        } else {
+            Count.apply(rate, meta);
+        }
+    }
+}
+
+control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
+    apply {
+        bit<32> link = meta.flow.link;
+        bit<64> epoch;
+        link_epoch.read(epoch, link);
+        if (command.op == OP_STEP) {
+            link_parameter.write(link, command.a);
+            flows_expected.write(link, command.b);
+            if (command.c == epoch) {
+                rate_t sum;
+                bit<64> count;
+                rate_sum.read(sum, link);
+                flows_heard.read(count, link);
+                report(meta, OP_STEP, sum, count, epoch);
+            } else {
+                link_epoch.write(link, command.c);
+                flows_heard.write(link, 0);
+                rate_sum.write(link, 0);
+            }
+        } else if (command.op == OP_INSPECT) {
+            level_t eta;
+            link_parameter.read(eta, link);
+            report(meta, OP_INSPECT, eta, 0, epoch);
+        }
+    }
+}
+
+#include "include/switch.p4"
