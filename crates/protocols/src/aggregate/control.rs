@@ -109,7 +109,7 @@ impl Control {
     fn stretch(&self, error: f64) -> f64 {
         let Some((last_error, last_stretch)) = self.last_step else { return 1.0 };
         let achieved = 1.0 - error / last_error;
-        (last_stretch / achieved.clamp(0.4, 8.0)).clamp(1.0, MOST_STRETCH)
+        (last_stretch / achieved.clamp(0.6, 8.0)).clamp(1.0, MOST_STRETCH)
     }
 
     /// `flow` is in bit/s.

@@ -25,6 +25,8 @@ pub(super) struct Gauge {
     recent: VecDeque<Sample>,
     /// No window ends sooner than this many seconds, so that one stall cannot undo a long average.
     shortest: f64,
+    /// Whether the last window's flow was above the capacity.
+    was_over: Option<bool>,
 }
 
 /// What the flow is held against.
@@ -61,7 +63,7 @@ impl Gauge {
 
     /// Lets the next window be short again.
     pub fn hurry(&mut self) {
-        self.shortest = 0.0;
+        (self.shortest, self.was_over) = (0.0, None);
     }
 
     /// The time since the last sample that counted, if that is long enough to count this one.
@@ -90,7 +92,10 @@ impl Gauge {
         }
         let is_off = target.excess(whole).abs() > 1.0 && whole.seconds >= self.shortest;
         (is_off || whole.seconds >= LONGEST).then(|| {
-            self.shortest = whole.seconds / 2.0;
+            // A flow that swings from side to side may be queues filling and draining upstream.
+            let is_over = target.excess(whole) > 0.0;
+            let swings = self.was_over.replace(is_over) == Some(!is_over);
+            self.shortest = whole.seconds * if swings { 1.5 } else { 0.6 };
             Reading::Settling(whole)
         })
     }
