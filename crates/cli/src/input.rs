@@ -6,7 +6,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use tidemark_import::{FlowRow, FlowTable};
+use tidemark_import::{FlowRow, FlowTable, Imported};
 use tidemark_model::units::{format_time, parse_time};
 use tidemark_model::{MAX_FILE_BYTES, Rate, ReadOptions, Scenario, did_you_mean};
 use tidemark_protocols::{PROTOCOLS, Protocol};
@@ -62,7 +62,10 @@ impl ScenarioArgs {
     fn read(&self) -> anyhow::Result<Scenario> {
         let file = &self.file;
         let text = scenario_text(file)?;
-        let mut scenario = parse_scenario(file, &text, self.capacity)?;
+        let mut scenario = match import(file, &text, self.capacity)? {
+            Some(imported) => imported.scenario,
+            None => parse_scenario(file, &text, self.capacity)?,
+        };
         if let Some(table) = &self.flows {
             let rows = read_flows(table)?;
             tidemark_import::add_flows(&mut scenario, rows).map_err(|why| refuse(table, why))?;
@@ -98,6 +101,13 @@ pub fn read_flows(file: &Path) -> anyhow::Result<Vec<FlowRow>> {
     Ok(table.rows)
 }
 
+/// `None` if `text` is in no other tool's format. What was assumed goes to stderr.
+pub fn import(file: &Path, text: &str, capacity: Option<Rate>) -> anyhow::Result<Option<Imported>> {
+    let imported = tidemark_import::import(text, capacity).map_err(|why| refuse(file, why))?;
+    warn(file, imported.iter().flat_map(|imported| &imported.notes));
+    Ok(imported)
+}
+
 fn parse_scenario(file: &Path, text: &str, capacity: Option<Rate>) -> anyhow::Result<Scenario> {
     let protocols = protocol_names();
     let folder = file.parent().unwrap_or(Path::new(""));
@@ -131,7 +141,8 @@ fn scenario_text(file: &Path) -> anyhow::Result<String> {
     }
 }
 
-fn read_text(file: &Path) -> anyhow::Result<String> {
+/// The text of a file, or of stdin for `-`.
+pub fn read_text(file: &Path) -> anyhow::Result<String> {
     let limit = MAX_FILE_BYTES as u64;
     let too_large = || refuse(file, format!("a file may have up to {} MB", limit / 1_000_000));
     if file.metadata().is_ok_and(|facts| facts.len() > limit) {

@@ -28,3 +28,6 @@ pub use units::{Level, Rate, Weight};
 
 /// The most links that one flow may cross.
 pub const MAX_HOPS: usize = 32;
+
+/// The highest port of a switch. v1model has 9 bits; 510 leads to the controller and 511 drops.
+pub const MAX_PORT: u16 = 509;

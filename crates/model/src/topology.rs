@@ -123,6 +123,14 @@ impl Topology {
         self.hosts.push(host);
     }
 
+    /// Adds `host` behind a switch of its own name, which must be new, and a link of `capacity`.
+    pub fn add_limited_host(&mut self, mut host: Host, capacity: Rate) {
+        let access = self.add_switch(&host.name);
+        let link = self.add_link(access, host.switch, capacity, Duration::ZERO);
+        self.link_mut(link.reverse()).port = host.attachment.port.take();
+        self.add_host(Host { switch: access, ..host });
+    }
+
     pub fn switches(&self) -> &[Switch] {
         &self.switches
     }

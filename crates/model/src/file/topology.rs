@@ -6,12 +6,11 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::table::{Fault, Table, name, whole_number};
-use crate::{Attachment, Host, Rate, SwitchAddress, SwitchId, Topology, did_you_mean};
+use crate::{Attachment, Host, MAX_PORT, Rate, SwitchAddress, SwitchId, Topology, did_you_mean};
 
 const DEFAULT_DELAY: Duration = Duration::from_millis(1);
 
-/// v1model has 9 bits for a port. 510 leads to the controller and 511 drops.
-const PORTS: RangeInclusive<u16> = 0..=509;
+const PORTS: RangeInclusive<u16> = 0..=MAX_PORT;
 
 #[derive(Default)]
 struct Builder {
@@ -114,7 +113,7 @@ impl Builder {
             self.topology.add_switch(&only);
         }
         let switch = table.value("switch", |name| switch_named(&self.topology, name))?;
-        let mut switch = switch.ok_or_else(|| table.missing("switch"))?;
+        let switch = switch.ok_or_else(|| table.missing("switch"))?;
         let capacity = table.capacity()?;
         let namesake = self.topology.switch_named(&own_name);
         if self.topology.host_named(&own_name).is_some() {
@@ -130,19 +129,13 @@ impl Builder {
         if let Some(ip) = ip.filter(|&ip| !self.ips.insert(ip)) {
             return Err(table.fault("ip", format!("another host already has the address {ip}")));
         }
-        let mut port = table.integer("port", PORTS)?;
+        let port = table.integer("port", PORTS)?;
         self.claim(switch, port).map_err(|why| table.fault("port", why))?;
-        if let Some(capacity) = capacity {
-            let access = self.topology.add_switch(&own_name);
-            let link = self.topology.add_link(access, switch, capacity, Duration::ZERO);
-            self.topology.link_mut(link.reverse()).port = port.take();
-            switch = access;
+        let host = Host { name: own_name, switch, attachment: Attachment { ip, port } };
+        match capacity {
+            Some(capacity) => self.topology.add_limited_host(host, capacity),
+            None => self.topology.add_host(host),
         }
-        self.topology.add_host(Host {
-            name: own_name,
-            switch,
-            attachment: Attachment { ip, port },
-        });
         Ok(())
     }
 
