@@ -28,10 +28,12 @@ struct Mean {
 
 impl Mean {
     const KEPT: usize = 33;
+    /// How many windows the noise is judged from.
+    const HISTORY: usize = 128;
     /// The numbers of windows in which a change is sought. A smaller one takes longer to show.
     const HORIZONS: [usize; 6] = [1, 2, 4, 8, 16, 32];
     /// How many standard errors make a change.
-    const SIGNIFICANT: f64 = 5.0;
+    const SIGNIFICANT: f64 = 6.0;
 
     fn new(frame_bits: f64) -> Self {
         Self { frame_bits, start: None, recent: VecDeque::new(), rates: VecDeque::new() }
@@ -48,13 +50,13 @@ impl Mean {
         const TERTILE: f64 = 1.37;
         let pairs = self.rates.iter().zip(self.rates.iter().skip(1));
         let mut steps: Vec<f64> = pairs.map(|(a, b)| (a - b).abs()).collect();
-        steps.sort_by(f64::total_cmp);
-        steps.get(steps.len().saturating_sub(1) * 2 / 3).map_or(0.0, |step| step / TERTILE)
+        let Some(last) = steps.len().checked_sub(1) else { return 0.0 };
+        *steps.select_nth_unstable_by(last * 2 / 3, f64::total_cmp).1 / TERTILE
     }
 
     /// Takes the sample that ends `window`, and returns the mean in bit/s.
     fn update(&mut self, sample: Sample, window: Window) -> f64 {
-        if self.rates.len() == Self::KEPT {
+        if self.rates.len() == Self::HISTORY {
             self.rates.pop_front();
         }
         self.rates.push_back(window.rate());
@@ -177,6 +179,6 @@ impl LinkControl for Measured {
     }
 
     fn state_bytes(&self, flows: usize) -> usize {
-        self.inner.state_bytes(flows) + Mean::KEPT * 3 * 8
+        self.inner.state_bytes(flows) + (2 * Mean::KEPT + Mean::HISTORY) * 8
     }
 }

@@ -4,6 +4,8 @@
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
 mod engine;
+pub mod generate;
+pub mod papers;
 mod random;
 pub mod sweep;
 
@@ -53,8 +55,8 @@ pub struct Outcome {
     pub data_packets: bool,
     /// Packets of every kind, counted once for each link that they crossed.
     pub packet_hops: u64,
-    /// The running count of [`Trace::control_packets`] at the end of each tick.
-    pub control_history: Vec<u64>,
+    /// The RM packets so far, at the end of each tick.
+    pub control_history: Vec<ControlCount>,
     /// When an RM packet last crossed a link.
     pub last_control_packet: Option<Duration>,
     /// Packet-ins.
@@ -70,6 +72,13 @@ pub struct Outcome {
     /// The marking bits at the end, as read back from the switches. The number indexes
     /// [`Trace::flows`].
     pub marks: Vec<(LinkId, usize, bool)>,
+}
+
+/// RM packets from the start of a run, counted once for each link that they crossed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ControlCount {
+    pub packets: u64,
+    pub last_packet: Option<Duration>,
 }
 
 impl Outcome {

@@ -14,7 +14,7 @@ const PATIENCE: Duration = Duration::from_millis(250);
 /// A mean capacity that moves by more than one part in this many resets the gain.
 const RESET_PARTS: u64 = 20;
 /// After this many errors of one sign, the gain starts to grow.
-const LONG_STREAK: u32 = 8;
+const LONG_STREAK: u32 = 10;
 /// It then doubles every so many epochs, up to 2^`MOST_DOUBLINGS`.
 const DOUBLING_EPOCHS: f64 = 3.0;
 const MOST_DOUBLINGS: f64 = 16.0;

@@ -19,7 +19,7 @@ use rustc_hash::FxHashMap;
 use tidemark_model::{Change, LinkId, LinkTrace, Network, Scenario, Traffic};
 use tidemark_protocols::Protocol;
 
-use crate::{Options, Outcome, SimError};
+use crate::{ControlCount, Options, Outcome, SimError};
 use agenda::{Agenda, Time};
 use hosts::Flow;
 use switches::{Channel, Link, Packets};
@@ -178,7 +178,7 @@ impl<'a> Engine<'a> {
     }
 
     fn tick(&mut self, tick: u32) {
-        self.outcome.control_history.push(self.outcome.trace.control_packets);
+        self.outcome.control_history.push(ControlCount { packets: self.outcome.trace.control_packets, last_packet: self.outcome.last_control_packet });
         if let Some(progress) = self.options.progress {
             progress(self.clock());
         }
