@@ -1,1 +1,39 @@
-//! Tidemark's switch.
+//! The embedded switch: it runs what p4c compiles for BMv2, and behaves as BMv2 does.
+//!
+//! A [`Device`] is one loaded program with its tables, registers and meters, and reads no clock.
+//! A [`Switch`] puts one behind P4Runtime, and [`Interfaces`] connects that to Linux interfaces.
+//!
+//! This crate is internal to Tidemark: its Rust interface may change in any release.
+
+mod bits;
+mod device;
+#[cfg(target_os = "linux")]
+mod interfaces;
+mod json;
+mod lower;
+mod machine;
+mod meter;
+mod program;
+mod server;
+
+pub use device::Device;
+#[cfg(target_os = "linux")]
+pub use interfaces::Interfaces;
+pub use server::{Output, Switch};
+
+/// The port that Tidemark's programs expect the controller on.
+pub const CPU_PORT: u16 = 510;
+/// Where `mark_to_drop` sends a packet.
+pub const DROP_PORT: u16 = 511;
+
+/// Why a program cannot be loaded.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum LoadError {
+    /// BMv2 could run it.
+    #[error("the embedded switch does not support {0}; BMv2 does")]
+    Unsupported(String),
+    #[error("not a valid BMv2 program: {0}")]
+    Invalid(String),
+    #[error("the P4Info is not this program's: {0}")]
+    WrongP4Info(String),
+}
