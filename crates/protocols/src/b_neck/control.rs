@@ -100,11 +100,8 @@ impl RouterLink {
         let mut estimate = packet.estimate;
         match packet.sequence.down() {
             Some(Down::Probe) => self.table.wait(slot),
-            Some(Down::SetBottleneck) if self.table.is_idle(slot) => {
-                self.table.set_bottleneck(slot)
-            }
+            Some(Down::SetBottleneck) if self.table.set_bottleneck(slot) => {}
             Some(Down::Leave) => self.table.leave(slot),
-            // An Update is on its way to the source.
             _ => return,
         }
         self.settle();
@@ -124,14 +121,13 @@ impl RouterLink {
         }
         let (Estimate { level, setter }, most) = (packet.estimate, self.table.level());
         if session.awaits_response() {
-            if level > most || (level < most && setter == session.here) {
+            if level > most {
                 kind = Up::Update;
             }
             let estimate = Estimate { level: level.min(most), setter };
             session.upstream.send(Sequence::of_up(session.cycle(), kind), estimate);
             if kind != Up::Update {
-                self.table.rest(slot, level);
-                self.settle();
+                self.table.rest(slot, level, setter == session.here);
             }
         } else if self.table.is_idle(slot) {
             session.tell(kind, level);
@@ -139,6 +135,7 @@ impl RouterLink {
                 self.table.expect_probe(slot);
             }
         }
+        self.settle();
     }
 
     fn next_packet(&mut self, now: Duration, slot: Slot) -> Option<Rm> {

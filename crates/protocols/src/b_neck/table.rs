@@ -11,24 +11,45 @@ use super::channel::Up;
 use super::filling::Filling;
 use crate::Slot;
 
+/// All but the first two are idle, and have a list. The last is F, and the rest are R.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Place {
     Absent,
-    /// In R, in or before a probe cycle.
+    /// In or before a probe cycle.
     Waiting,
-    /// In R, at a level of B or less.
-    Idle,
-    /// In F: idle, and known to be restricted elsewhere to a level below B.
+    /// At B.
+    Level,
+    /// At B, and told that this is its bottleneck.
+    Told,
+    /// At a B that has since risen. It is owed an Update.
+    Outgrown,
+    /// Below B, at a level set elsewhere that may not be final.
+    Pending,
+    /// Below B, at a final level.
     Elsewhere,
+}
+
+impl Place {
+    const LISTS: usize = 5;
+
+    fn list(self) -> Option<usize> {
+        (self as usize).checked_sub(Self::Level as usize)
+    }
+
+    fn shares(self) -> bool {
+        !matches!(self, Self::Absent | Self::Elsewhere)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Entry {
     terms: Terms,
-    /// λ, unless the flow is absent or waiting.
+    /// λ, if the flow is idle.
     level: Level,
     place: Place,
 }
+
+type List = BTreeSet<(Level, Slot)>;
 
 #[derive(Debug)]
 pub(super) struct Table {
@@ -41,10 +62,7 @@ pub(super) struct Table {
     sharers: usize,
     /// The sum of the rates in F.
     taken: Rate,
-    /// Every idle flow is in one of these three: below B, at B, or at B and told so.
-    below: BTreeSet<(Level, Slot)>,
-    at_level: BTreeSet<Slot>,
-    told: BTreeSet<Slot>,
+    lists: [List; Place::LISTS],
     /// Whether B may be out of date.
     moved: bool,
 }
@@ -60,9 +78,7 @@ impl Table {
             sharing: Filling::default(),
             sharers: 0,
             taken: Rate::ZERO,
-            below: BTreeSet::new(),
-            at_level: BTreeSet::new(),
-            told: BTreeSet::new(),
+            lists: Default::default(),
             moved: false,
         }
     }
@@ -81,7 +97,7 @@ impl Table {
     }
 
     pub fn is_idle(&self, slot: Slot) -> bool {
-        matches!(self.entries[slot.index()].place, Place::Idle | Place::Elsewhere)
+        self.place(slot).list().is_some()
     }
 
     pub fn set_capacity(&mut self, capacity: Rate) {
@@ -94,7 +110,7 @@ impl Table {
         if self.entries.len() <= slot.index() {
             self.entries.resize(slot.index() + 1, absent);
         }
-        let present = self.entries[slot.index()].place != Place::Absent;
+        let present = self.place(slot) != Place::Absent;
         self.leave(slot);
         self.entries[slot.index()] = absent;
         if present {
@@ -104,118 +120,128 @@ impl Table {
 
     /// The flow joins, or starts a probe cycle.
     pub fn wait(&mut self, slot: Slot) {
-        self.unlist(slot);
         self.put(slot, Place::Waiting);
     }
 
     /// An Update for an idle flow has passed. One in F stays there until its Probe comes.
     pub fn expect_probe(&mut self, slot: Slot) {
-        if self.entries[slot.index()].place == Place::Idle {
+        if self.place(slot).shares() {
             self.wait(slot);
         }
     }
 
     pub fn leave(&mut self, slot: Slot) {
-        self.unlist(slot);
         self.put(slot, Place::Absent);
     }
 
     /// A waiting flow's probe cycle has ended at `level`, which is at most B.
-    pub fn rest(&mut self, slot: Slot, level: Level) {
+    pub fn rest(&mut self, slot: Slot, level: Level, set_here: bool) {
         self.entries[slot.index()].level = level;
-        self.put(slot, Place::Idle);
-        if level == self.level {
-            self.at_level.insert(slot);
-        } else {
-            self.below.insert((level, slot));
-        }
+        let below = if set_here { Place::Outgrown } else { Place::Pending };
+        self.put(slot, if level == self.level { Place::Level } else { below });
     }
 
-    /// An idle flow has found its bottleneck.
-    pub fn set_bottleneck(&mut self, slot: Slot) {
-        if self.entries[slot.index()].level < self.level {
+    /// The flow has found its bottleneck. Returns false if that is no longer so, in which case it
+    /// has been or will be sent an Update.
+    pub fn set_bottleneck(&mut self, slot: Slot) -> bool {
+        if self.place(slot) == Place::Pending {
             self.put(slot, Place::Elsewhere);
         }
+        matches!(self.place(slot), Place::Level | Place::Told | Place::Elsewhere)
     }
 
     /// Brings B up to date, and says which flows must be sent Update or Bottleneck.
     pub fn settle(&mut self, mut tell: impl FnMut(Slot, Up, Level)) {
         if self.moved {
-            let old = self.level;
-            let reached = self.process_new_restricted();
-            if self.level != old {
-                for slot in
-                    mem::take(&mut self.at_level).into_iter().chain(mem::take(&mut self.told))
-                {
-                    self.put(slot, Place::Waiting);
-                    tell(slot, Up::Update, self.level);
-                }
-            }
-            for (level, slot) in reached {
-                if level == self.level {
-                    self.at_level.insert(slot);
+            self.process_new_restricted();
+            for (level, slot) in self.reached() {
+                let place = self.place(slot);
+                if level == self.level && place != Place::Outgrown {
+                    self.put(slot, Place::Level);
+                } else if level < self.level {
+                    self.put(slot, Place::Outgrown);
                 } else {
-                    self.put(slot, Place::Waiting);
+                    self.wait(slot);
                     tell(slot, Up::Update, self.level);
                 }
             }
-            self.moved = false;
         }
-        if self.at_level.len() + self.told.len() == self.sharers {
-            while let Some(slot) = self.at_level.pop_first() {
-                self.told.insert(slot);
+        // The paper sends these Updates at once, and so at every step by which B rises. B will rise
+        // again while a lower flow is pending, and the lowest flow of all never has to wait.
+        while let Some(&(level, slot)) = self.list(Place::Outgrown).first()
+            && self.list(Place::Pending).first().is_none_or(|&(lowest, _)| level <= lowest)
+        {
+            self.wait(slot);
+            tell(slot, Up::Update, self.level);
+        }
+        if self.list(Place::Level).len() + self.list(Place::Told).len() == self.sharers {
+            while let Some(&(_, slot)) = self.list(Place::Level).first() {
+                self.put(slot, Place::Told);
                 tell(slot, Up::Bottleneck, self.level);
             }
         }
     }
 
     /// Recomputes B, and takes the flows that are no longer below it back into R, highest first.
-    fn process_new_restricted(&mut self) -> Vec<(Level, Slot)> {
-        let mut reached = Vec::new();
-        loop {
-            if mem::take(&mut self.moved) {
-                self.level = self.sharing.level(self.spare());
-            }
-            match self.below.last() {
-                Some(&(level, slot)) if level >= self.level => {
-                    reached.extend(self.below.pop_last());
-                    self.put(slot, Place::Idle);
-                }
-                _ => return reached,
+    fn process_new_restricted(&mut self) {
+        while mem::take(&mut self.moved) {
+            self.level = self.sharing.level(self.spare());
+            if let Some(&(level, slot)) = self.list(Place::Elsewhere).last()
+                && level >= self.level
+            {
+                self.put(slot, Place::Pending);
             }
         }
     }
 
-    fn unlist(&mut self, slot: Slot) {
-        if self.is_idle(slot) {
-            let level = self.entries[slot.index()].level;
-            if level < self.level {
-                self.below.remove(&(level, slot));
-            } else if !self.at_level.remove(&slot) {
-                self.told.remove(&slot);
+    /// The flows in R that a new B has left in the wrong list.
+    fn reached(&self) -> Vec<(Level, Slot)> {
+        let mut flows = Vec::new();
+        for list in [Place::Level, Place::Told].map(|place| self.list(place)) {
+            if list.first().is_some_and(|&(level, _)| level != self.level) {
+                flows.extend(list);
             }
         }
+        for list in [Place::Outgrown, Place::Pending].map(|place| self.list(place)) {
+            if list.last().is_some_and(|&(level, _)| level >= self.level) {
+                flows.extend(list.range((self.level, Slot(0))..));
+            }
+        }
+        flows
     }
 
-    /// Moves the flow between the sums.
+    fn place(&self, slot: Slot) -> Place {
+        self.entries[slot.index()].place
+    }
+
+    fn list(&self, place: Place) -> &List {
+        &self.lists[place as usize - Place::Level as usize]
+    }
+
+    /// Moves the flow between the lists and the sums.
     fn put(&mut self, slot: Slot, place: Place) {
         let entry = &mut self.entries[slot.index()];
-        match (mem::replace(&mut entry.place, place), place) {
-            (Place::Waiting | Place::Idle, Place::Waiting | Place::Idle) => return,
-            (Place::Waiting | Place::Idle, _) => {
-                self.sharing.remove(&entry.terms);
-                self.sharers -= 1;
-            }
-            (Place::Elsewhere, _) => self.taken -= entry.terms.rate_at(entry.level),
-            (Place::Absent, _) => {}
+        let (old, key) = (mem::replace(&mut entry.place, place), (entry.level, slot));
+        if let Some(list) = old.list() {
+            self.lists[list].remove(&key);
         }
-        match place {
-            Place::Waiting | Place::Idle => {
-                self.sharing.insert(&entry.terms);
-                self.sharers += 1;
-            }
-            Place::Elsewhere => self.taken += entry.terms.rate_at(entry.level),
-            Place::Absent => {}
+        if let Some(list) = place.list() {
+            self.lists[list].insert(key);
+        }
+        if old.shares() && place.shares() {
+            return;
+        }
+        if old.shares() {
+            self.sharing.remove(&entry.terms);
+            self.sharers -= 1;
+        } else if old == Place::Elsewhere {
+            self.taken -= entry.terms.rate_at(entry.level);
+        }
+        if place.shares() {
+            self.sharing.insert(&entry.terms);
+            self.sharers += 1;
+        } else if place == Place::Elsewhere {
+            self.taken += entry.terms.rate_at(entry.level);
         }
         self.moved = true;
     }
