@@ -30,8 +30,8 @@ const bit<6> DSCP_FLOW       = 32;
 const bit<6> DSCP_ACK        = 16;
 const bit<6> DSCP_OTHER      = 0;
 
-// What a packet-out or packet-in means. Those from 16 up belong to the protocol.
-const bit<8> OP_SEND   = 0;
+// What a packet-out or packet-in means. 0 only sends the packet that comes with it, and those from
+// 16 up belong to the protocol.
 const bit<8> OP_SAMPLE = 1;
 const bit<8> OP_SWEEP  = 2;
 const bit<8> OP_POLICE = 3;

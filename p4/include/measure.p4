@@ -1,13 +1,17 @@
 // What the controller polls. P4Runtime cannot read BMv2's registers, so it asks by packet-out.
 
-// For each port, the bytes of flows' data; then, for each port, the bytes of background traffic.
-register<bit<64>>(2 * PORTS) bytes_sent;
+// For each port, the bytes of flows' data. Then, for each port, the bytes of background traffic.
+// Then, for each slot, the bytes that the flow's last switch has delivered.
+register<bit<64>>(2 * PORTS + SLOTS) bytes_sent;
 // One bit for each slot: the flow's source has sent an RM packet since the last sweep.
 register<bit<64>>(SLOTS / 64) heard;
 
 control CountBytes(in flow_t flow, in standard_metadata_t std) {
     apply {
         bit<32> cell = flow.link + (bit<32>) flow.background * PORTS;
+        if (flow.index == flow.hops) {
+            cell = 2 * PORTS + flow.slot;
+        }
         bit<64> bytes;
         bytes_sent.read(bytes, cell);
         bytes_sent.write(cell, bytes + (bit<64>) std.packet_length);
@@ -22,13 +26,14 @@ control NoteSource(in flow_t flow) {
     }
 }
 
-// OP_SAMPLE: answers with the link's two totals and the time in microseconds.
+// OP_SAMPLE: answers with the link's two totals and the time in microseconds. If it names a flow,
+// the first total is what that flow has delivered.
 control Sample(in command_t command, inout metadata_t meta, in standard_metadata_t std) {
     apply {
         bit<32> link = (bit<32>) command.port & (PORTS - 1);
         bit<64> data;
         bit<64> background;
-        bytes_sent.read(data, link);
+        bytes_sent.read(data, meta.flow.id == 0 ? link : 2 * PORTS + meta.flow.slot);
         bytes_sent.read(background, link + PORTS);
         report(meta, OP_SAMPLE, data, background, (bit<64>) std.ingress_global_timestamp);
     }

@@ -2,8 +2,8 @@
 
 error { BadIpv4Header }
 
-parser Parser(packet_in packet, out headers_t hdr, inout metadata_t meta,
-              inout standard_metadata_t std) {
+parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta,
+             inout standard_metadata_t std) {
     state start {
         // Only the CPU port can carry a command, so no host can forge one.
         transition select(std.ingress_port) {
@@ -90,7 +90,7 @@ control UpdateChecksums(inout headers_t hdr, inout metadata_t meta) {
     }
 }
 
-control Deparser(packet_out packet, in headers_t hdr) {
+control Deparse(packet_out packet, in headers_t hdr) {
     apply {
         packet.emit(hdr.report);
         packet.emit(hdr.ethernet);

@@ -29,13 +29,15 @@ control RecordGrant(inout rm_t rm, inout metadata_t meta) {
     }
 }
 
-// OP_POLICE: sets the range to [a, b], and answers with the last grant and a 1.
+// OP_POLICE: sets the range to [a, b], and unless a is 0 answers with the last grant and a.
 control SetGrantRange(in command_t command, inout metadata_t meta) {
     apply {
         rate_t grant;
         grant_low.write(meta.flow.slot, command.a);
         grant_high.write(meta.flow.slot, command.b);
         last_grant.read(grant, meta.flow.slot);
-        report(meta, OP_POLICE, clamp(meta.flow, grant), 1, 0);
+        if (command.a != 0) {
+            report(meta, OP_POLICE, clamp(meta.flow, grant), command.a, 0);
+        }
     }
 }

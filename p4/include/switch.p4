@@ -52,12 +52,15 @@ control HandleCommand(inout headers_t hdr, inout metadata_t meta, inout standard
     }
 }
 
-// An RM packet counts only if it comes by the flow's own port, and not too often.
+// An RM packet counts only if it comes by the flow's own port, and not too often. It goes before
+// all data, so its size is bounded too.
 control HandleRm(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    const bit<32> LONGEST_FRAME = 256;
     apply {
         bool backward = hdr.rm.backward == 1;
         bool is_last = meta.flow.index == meta.flow.hops;
         if (hdr.rm.version == VERSION && hdr.rm.protocol == PROTOCOL && meta.flow.background == 0
+                && std.packet_length <= LONGEST_FRAME
                 && std.ingress_port == (backward ? meta.flow.out_port : meta.flow.in_port)) {
             bit<2> color = GREEN;
             if (backward ? is_last : meta.flow.index == 0) {
@@ -92,7 +95,7 @@ control HandleData(inout headers_t hdr, in flow_t flow, inout standard_metadata_
     }
 }
 
-control Ingress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control OnArrival(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         // Whatever no control sends somewhere is dropped.
         mark_to_drop(std);
@@ -127,7 +130,7 @@ control Ingress(inout headers_t hdr, inout metadata_t meta, inout standard_metad
     }
 }
 
-control Egress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control OnDeparture(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         if (std.egress_port == CPU_PORT) {
             hdr.report.setValid();
@@ -136,4 +139,4 @@ control Egress(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     }
 }
 
-V1Switch(Parser(), VerifyChecksums(), Ingress(), Egress(), UpdateChecksums(), Deparser()) main;
+V1Switch(Parse(), VerifyChecksums(), OnArrival(), OnDeparture(), UpdateChecksums(), Deparse()) main;
