@@ -2,44 +2,24 @@
 //!
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
+mod analysis;
 mod capture;
+mod dissector;
+mod folder;
+mod history;
+mod outcome;
+mod page;
+mod plot;
+pub mod text;
 
+use std::io;
 use std::path::Path;
-use std::{fs, io};
 
-use tidemark_model::{Scenario, Trace};
-
-pub use capture::CaptureWriter;
-
-/// Writes the report of a run into `dir`. `network` is `bmv2`, `embedded` or `sim`.
-pub fn write_run<Verdict>(
-    dir: &Path,
-    _scenario: &Scenario,
-    _trace: &Trace,
-    _verdict: &Verdict,
-    _network: &str,
-) -> io::Result<()> {
-    fs::create_dir_all(dir)
-}
-
-/// One protocol's run in a comparison.
-pub struct Contender<'a, Verdict> {
-    pub protocol: &'a str,
-    pub trace: &'a Trace,
-    pub verdict: &'a Verdict,
-    /// The protocol's row of the table, as headings and cells. All contenders have the same
-    /// headings.
-    pub figures: Vec<(&'static str, String)>,
-}
-
-/// Writes a report into `dir` that draws the protocols side by side.
-pub fn write_comparison<Verdict>(
-    dir: &Path,
-    _scenario: &Scenario,
-    _runs: &[Contender<Verdict>],
-) -> io::Result<()> {
-    fs::create_dir_all(dir)
-}
+pub use analysis::{Analysis, analyze};
+pub use capture::{CaptureError, CaptureWriter};
+pub use dissector::{DISSECTOR_FILE, dissector};
+pub use folder::{Contender, StoredRun, write_analysis, write_comparison, write_run};
+pub use outcome::{FlowOutcome, Outcome};
 
 /// `error`, with the file that it is about.
 fn at_path(path: &Path, error: io::Error) -> io::Error {

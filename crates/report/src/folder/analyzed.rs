@@ -1,0 +1,106 @@
+//! The report of an analysis, which must not take the place of a better one.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tidemark_model::{FlowTrace, Trace};
+
+use super::stored::{self, StoredRun};
+use super::{REPORT, begins_with_mark, create_folder, write_for_papers, write_text};
+use crate::analysis::Analysis;
+use crate::history::{History, Settling};
+use crate::page::{FROM_CAPTURES, Origin, Report};
+
+/// The page's name where `report.html` says more, or is someone else's.
+const SECOND_REPORT: &str = "analysis.html";
+
+/// Writes the page for the analysis of `captures` beside them, or with CSV and SVG files into
+/// `out`. Returns its path.
+///
+/// In a run folder, the stored run supplies the fair rates, the links and the topology. If it
+/// cannot, the analysis gets a warning.
+pub fn write_analysis(
+    analysis: &mut Analysis,
+    captures: &Path,
+    out: Option<&Path>,
+) -> io::Result<PathBuf> {
+    let is_folder = captures.is_dir();
+    let beside = if is_folder { captures } else { captures.parent().unwrap_or(Path::new("")) };
+    let dir = out.unwrap_or(beside);
+    let stored = is_folder.then(|| with_captured_rates(analysis, captures)).transpose();
+    let stored = stored.unwrap_or_else(|error| {
+        if error.kind() != ErrorKind::NotFound {
+            analysis.warnings.push(format!("the report has no fair rates or topology: {error}"));
+        }
+        None
+    });
+
+    let outcome = &analysis.outcome;
+    let history = match &stored {
+        Some((run, lead)) => {
+            let mut history = History::of_run(&run.scenario, &run.trace, outcome.tolerance);
+            history
+                .settlings
+                .retain(|s| s.start + 0.005 < (outcome.last_change + *lead).as_secs_f64());
+            history.settlings.push(Settling::new(outcome.last_change + *lead, outcome.convergence));
+            history
+        }
+        None => History::of_captures(analysis),
+    };
+    let network = stored.as_ref().map(|(run, _)| run.network.as_str());
+    let origin = Origin { network, from_captures: true, warnings: &analysis.warnings };
+    let report = Report::new(&history, outcome, origin);
+
+    create_folder(dir)?;
+    let holds_run = dir.join(stored::FILE).exists();
+    let page = dir.join(REPORT);
+    let may_replace = if holds_run {
+        stored.is_some() && analysis.is_whole && is_same_folder(dir, captures)
+    } else {
+        !page.exists() || begins_with_mark(&page, FROM_CAPTURES)
+    };
+    let page = if may_replace { page } else { dir.join(SECOND_REPORT) };
+    write_text(&page, &report)?;
+    if out.is_some() && !holds_run {
+        write_for_papers(dir, &report)?;
+    }
+    Ok(page)
+}
+
+fn is_same_folder(a: &Path, b: &Path) -> bool {
+    fs::canonicalize(a).is_ok_and(|a| fs::canonicalize(b).is_ok_and(|b| a == b))
+}
+
+/// The stored run with the captures' rates in place of its own, and the time on its clock at
+/// which the captures' begins.
+fn with_captured_rates(analysis: &Analysis, dir: &Path) -> io::Result<(StoredRun, Duration)> {
+    let mut run = StoredRun::open(dir)?;
+    let Trace { flows, end, .. } = &mut run.trace;
+    let starts: HashMap<&str, Duration> =
+        flows.iter().filter_map(|flow| Some((&*flow.name, flow.allowed.first()?.0))).collect();
+    let lead =
+        |seen: &FlowTrace| Some(starts.get(&*seen.name)?.saturating_sub(seen.allowed.first()?.0));
+    let leads: Option<Vec<_>> = analysis.flows.iter().map(|flow| lead(&flow.trace)).collect();
+    let is_same_run = analysis.outcome.protocol == run.scenario.protocol;
+    let Some(mut leads) = leads.filter(|leads| is_same_run && leads.len() == starts.len()) else {
+        return Err(io::Error::other(
+            "the captures do not have the flows and protocol of run.json",
+        ));
+    };
+    leads.sort();
+    let lead = leads.get(leads.len() / 2).copied().unwrap_or_default();
+    let shifted = |seen: &FlowTrace| FlowTrace {
+        name: seen.name.clone(),
+        allowed: delayed(&seen.allowed, lead, *end),
+        delivered: delayed(&seen.delivered, lead, *end),
+    };
+    *flows = analysis.flows.iter().map(|flow| shifted(&flow.trace)).collect();
+    Ok((run, lead))
+}
+
+fn delayed<T: Copy>(samples: &[(Duration, T)], by: Duration, end: Duration) -> Vec<(Duration, T)> {
+    samples.iter().map(|&(at, value)| (at + by, value)).take_while(|&(at, _)| at <= end).collect()
+}
