@@ -1,0 +1,231 @@
+//! The kernel's traffic control on one interface. The structs are those of `linux/pkt_sched.h` and
+//! `linux/pkt_cls.h`; no netlink crate has HTB's or TBF's.
+//!
+//! ```text
+//! htb 7470: ─┬─ whatever no filter matches, sent at once
+//!            └─ u32 filter, priority N ── class 7470:N ── tbf N:
+//! ```
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_ECHO, NLM_F_EXCL};
+use nix::libc::{
+    ETH_HLEN, ETH_P_IP, IFLA_MTU, RTM_DELQDISC, RTM_DELTCLASS, RTM_DELTFILTER, RTM_GETLINK,
+    RTM_GETQDISC, RTM_GETTCLASS, RTM_NEWQDISC, RTM_NEWTCLASS, RTM_NEWTFILTER, TCA_KIND,
+    TCA_OPTIONS, TCA_STATS2,
+};
+use tidemark_model::{PortMatch, Rate};
+
+use crate::Usage;
+use crate::netlink::{Netlink, attribute, find, word, words};
+
+/// The handle by which we know our own queueing discipline.
+const OURS: u32 = 0x7470 << 16;
+const ROOT: u32 = u32::MAX;
+
+/// What a class may send at once after a pause, or to make up for a late timer.
+const BURST: Duration = Duration::from_millis(10);
+/// Long enough to keep the link busy when TCP backs off, and short enough to follow a new rate.
+const QUEUE: Duration = Duration::from_millis(50);
+const MIN_QUEUE_FRAMES: u32 = 8;
+/// TCP hands down up to 64 KB as one packet. One that would take longer than this is cut into frames.
+const LONGEST_PACKET: Duration = Duration::from_millis(1);
+/// Unmatched packets that may wait for the device; as Linux's usual queue.
+const DIRECT_QUEUE_PACKETS: u32 = 1000;
+
+const TCMSG_BYTES: usize = 20;
+const IFINFOMSG_BYTES: usize = 16;
+const NANOS_PER_TICK: u128 = 64;
+const HTB_VERSION: u32 = 3;
+const TCA_HTB_PARMS: u16 = 1;
+const TCA_HTB_INIT: u16 = 2;
+const TCA_HTB_DIRECT_QLEN: u16 = 5;
+const TCA_HTB_RATE64: u16 = 6;
+const TCA_HTB_CEIL64: u16 = 7;
+const TCA_TBF_PARMS: u16 = 1;
+const TCA_TBF_RATE64: u16 = 4;
+const TCA_TBF_BURST: u16 = 6;
+const TCA_U32_CLASSID: u16 = 1;
+const TCA_U32_SEL: u16 = 5;
+const TCA_STATS_BASIC: u16 = 1;
+const TCA_STATS_QUEUE: u16 = 3;
+const TC_LINKLAYER_ETHERNET: u8 = 1;
+const TC_U32_TERMINAL: u8 = 1;
+
+/// What stands at an interface's root.
+pub enum Root {
+    /// The kernel's own choice, which comes back when ours is removed.
+    Default,
+    Ours,
+    /// Someone else's, of this kind.
+    Foreign(String),
+}
+
+pub struct Tc {
+    netlink: Netlink,
+    interface: u32,
+    /// The bytes of the longest frame.
+    pub frame: u32,
+}
+
+impl Tc {
+    pub fn open(interface: u32) -> io::Result<Self> {
+        let mut netlink = Netlink::open()?;
+        let links = netlink.request(RTM_GETLINK, 0, words(&[0, interface, 0, 0]))?;
+        let mtu =
+            links.first().and_then(|link| word(find(link.get(IFINFOMSG_BYTES..)?, IFLA_MTU)?, 0));
+        Ok(Self { netlink, interface, frame: mtu.ok_or_else(malformed)? + ETH_HLEN as u32 })
+    }
+
+    pub fn root(&mut self) -> io::Result<Root> {
+        let all = self.netlink.request(RTM_GETQDISC, NLM_F_DUMP, self.header(0, 0, 0))?;
+        let is_root =
+            |it: &&Vec<u8>| word(it, 1) == Some(self.interface) && word(it, 3) == Some(ROOT);
+        let Some(root) = all.iter().find(is_root) else { return Ok(Root::Default) };
+        let kind =
+            root.get(TCMSG_BYTES..).and_then(|it| find(it, TCA_KIND)).ok_or_else(malformed)?;
+        Ok(match (word(root, 2), String::from_utf8_lossy(kind).trim_end_matches('\0')) {
+            (Some(0), _) => Root::Default,
+            (Some(OURS), "htb") => Root::Ours,
+            (_, kind) => Root::Foreign(kind.into()),
+        })
+    }
+
+    pub fn add_root(&mut self) -> io::Result<()> {
+        // There is no default class, so what matches no filter is not shaped.
+        let options = [
+            attribute(TCA_HTB_INIT, &words(&[HTB_VERSION, 10, 0, 0, 0])),
+            attribute(TCA_HTB_DIRECT_QLEN, &words(&[DIRECT_QUEUE_PACKETS])),
+        ];
+        self.make(RTM_NEWQDISC, NLM_F_EXCL, self.header(OURS, ROOT, 0), "htb", &options)
+    }
+
+    /// The kernel refuses if the root is no longer ours.
+    pub fn remove_root(&mut self) -> io::Result<()> {
+        self.netlink.request(RTM_DELQDISC, 0, self.header(OURS, ROOT, 0)).map(drop)
+    }
+
+    /// Makes a class with its queue, or changes both in place.
+    pub fn set_class(&mut self, class: u16, rate: Rate) -> io::Result<()> {
+        let id = OURS | u32::from(class);
+        // HTB has no rate of zero.
+        let per_second = (rate.bps() / 8).max(1);
+        let bytes_in =
+            |time: Duration| saturated(u128::from(per_second) * time.as_nanos() / 1_000_000_000);
+        let burst = bytes_in(BURST).max(self.frame);
+        let ticks =
+            saturated(u128::from(burst) * 1_000_000_000 / u128::from(per_second) / NANOS_PER_TICK);
+        let spec = rate_spec(per_second);
+        let options = [
+            attribute(
+                TCA_HTB_PARMS,
+                &[&spec[..], &spec, &words(&[ticks, ticks, self.frame, 0, 0])].concat(),
+            ),
+            attribute(TCA_HTB_RATE64, &per_second.to_ne_bytes()),
+            attribute(TCA_HTB_CEIL64, &per_second.to_ne_bytes()),
+        ];
+        self.make(RTM_NEWTCLASS, 0, self.header(id, OURS, 0), "htb", &options)?;
+
+        // This TBF is too fast ever to hold a packet back. It is a queue with a limit in bytes that,
+        // unlike bfifo, cuts up long packets, which the first switch's meter would take for bursts.
+        let unlimited = 1u64 << 50;
+        let limit = bytes_in(QUEUE).max(MIN_QUEUE_FRAMES * self.frame);
+        let options = [
+            attribute(
+                TCA_TBF_PARMS,
+                &[rate_spec(unlimited), rate_spec(0), words(&[limit, 0, 0])].concat(),
+            ),
+            attribute(TCA_TBF_RATE64, &unlimited.to_ne_bytes()),
+            attribute(TCA_TBF_BURST, &words(&[bytes_in(LONGEST_PACKET).max(self.frame)])),
+        ];
+        self.make(RTM_NEWQDISC, 0, self.header(u32::from(class) << 16, id, 0), "tbf", &options)
+    }
+
+    pub fn remove_class(&mut self, class: u16) -> io::Result<()> {
+        self.netlink.request(RTM_DELTCLASS, 0, self.header(OURS | u32::from(class), 0, 0)).map(drop)
+    }
+
+    /// Matches what the first switch takes for the flow's: no IP options, and no later fragment.
+    pub fn add_filter(
+        &mut self,
+        class: u16,
+        destination: Ipv4Addr,
+        port: PortMatch,
+    ) -> io::Result<()> {
+        // Offset into the IP header, mask and value.
+        let keys: [(u32, u32, u32); 5] = [
+            (16, u32::MAX, destination.to_bits()),
+            (20, 0x0000_ffff, port.port.into()),
+            (8, 0x00ff_0000, u32::from(port.transport.number()) << 16),
+            (4, 0x0000_1fff, 0),
+            (0, 0x0f00_0000, 5 << 24),
+        ];
+        let mut selector = vec![0; 16];
+        (selector[0], selector[2]) = (TC_U32_TERMINAL, keys.len() as u8);
+        for (offset, mask, value) in keys {
+            selector.extend(words(&[mask.to_be(), value.to_be(), offset, 0]));
+        }
+        let options = [
+            attribute(TCA_U32_CLASSID, &words(&[OURS | u32::from(class)])),
+            attribute(TCA_U32_SEL, &selector),
+        ];
+        self.make(RTM_NEWTFILTER, NLM_F_EXCL, self.filter_header(class), "u32", &options)
+    }
+
+    pub fn remove_filter(&mut self, class: u16) -> io::Result<()> {
+        self.netlink.request(RTM_DELTFILTER, 0, self.filter_header(class)).map(drop)
+    }
+
+    pub fn usage(&mut self, class: u16) -> io::Result<Usage> {
+        let header = self.header(OURS | u32::from(class), 0, 0);
+        let answers = self.netlink.request(RTM_GETTCLASS, NLM_F_ECHO, header)?;
+        let parse = |answer: &Vec<u8>| {
+            let statistics = find(answer.get(TCMSG_BYTES..)?, TCA_STATS2)?;
+            let queue = find(statistics, TCA_STATS_QUEUE)?;
+            Some(Usage {
+                sent_bytes: u64::from_ne_bytes(*find(statistics, TCA_STATS_BASIC)?.first_chunk()?),
+                backlog_bytes: word(queue, 1)?.into(),
+                overlimits: word(queue, 4)?.into(),
+            })
+        };
+        answers.first().and_then(parse).ok_or_else(malformed)
+    }
+
+    /// `struct tcmsg`.
+    fn header(&self, handle: u32, parent: u32, info: u32) -> Vec<u8> {
+        words(&[0, self.interface, handle, parent, info])
+    }
+
+    /// Each filter has a priority of its own, by which it is removed.
+    fn filter_header(&self, class: u16) -> Vec<u8> {
+        self.header(0, OURS, u32::from(class) << 16 | u32::from((ETH_P_IP as u16).to_be()))
+    }
+
+    fn make(
+        &mut self,
+        request: u16,
+        flags: u16,
+        header: Vec<u8>,
+        kind: &str,
+        options: &[Vec<u8>],
+    ) -> io::Result<()> {
+        let kind = attribute(TCA_KIND, format!("{kind}\0").as_bytes());
+        let body = [header, kind, attribute(TCA_OPTIONS, &options.concat())].concat();
+        self.netlink.request(request, NLM_F_CREATE | flags, body).map(drop)
+    }
+}
+
+/// `struct tc_ratespec`. Naming the link layer spares us a rate table.
+fn rate_spec(bytes_per_second: u64) -> Vec<u8> {
+    [vec![0, TC_LINKLAYER_ETHERNET, 0, 0], words(&[0, saturated(bytes_per_second.into())])].concat()
+}
+
+fn saturated(value: u128) -> u32 {
+    value.try_into().unwrap_or(u32::MAX)
+}
+
+fn malformed() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "the kernel's answer is incomplete")
+}
