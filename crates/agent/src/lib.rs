@@ -1,1 +1,106 @@
-//! Tidemark's agent.
+//! The host agent. It runs the ends of the host's flows, sends test traffic or shapes an
+//! application's at the allowed rate, and counts what arrives.
+//!
+//! One thread does all that on a precise timer, and carries on whether or not a controller is
+//! there. An async task keeps it in touch with the controller.
+//!
+//! This crate is internal to Tidemark, and its Rust interface may change in any release.
+
+mod application;
+mod flow;
+mod host;
+mod pacer;
+mod port;
+mod udp;
+mod usage;
+
+use std::sync::mpsc;
+use std::time::Duration;
+
+use anyhow::bail;
+use tidemark_proto::control::internal::agents_client::AgentsClient;
+use tidemark_proto::control::internal::{AgentReport, Orders};
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::Code;
+use tonic::transport::Endpoint;
+
+pub use port::{Port, Waker};
+pub use udp::UdpPort;
+
+const RETRY: Duration = Duration::from_millis(50);
+
+/// What the async task tells the thread.
+enum Input {
+    /// A new connection wants a hello, and then reports.
+    Attached(UnboundedSender<AgentReport>),
+    Orders(Orders),
+}
+
+/// The thread. Dropping this ends it, which removes what it added to the kernel.
+struct Worker {
+    inputs: Option<mpsc::Sender<Input>>,
+    waker: Waker,
+    thread: Option<std::thread::JoinHandle<()>>,
+}
+
+impl Worker {
+    fn tell(&self, input: Input) {
+        self.inputs.as_ref().map(|inputs| inputs.send(input));
+        (self.waker)();
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.inputs = None;
+        (self.waker)();
+        self.thread.take().map(std::thread::JoinHandle::join);
+    }
+}
+
+/// Runs the agent of `host` until the future is dropped, or the agent cannot do its job.
+pub async fn run(host: String, port: impl Port, controller: Endpoint) -> anyhow::Result<()> {
+    let ((inputs, received), (ended, outcome)) = (mpsc::channel(), tokio::sync::oneshot::channel());
+    let waker = port.waker();
+    let thread = std::thread::Builder::new()
+        .name("agent".into())
+        .spawn(move || _ = ended.send(host::Host::new(host, port).run(&received)))?;
+    let worker = Worker { inputs: Some(inputs), waker, thread: Some(thread) };
+    tokio::select! {
+        outcome = outcome => outcome?,
+        refusal = stay_attached(&controller, &worker) => refusal,
+    }
+}
+
+async fn stay_attached(controller: &Endpoint, worker: &Worker) -> anyhow::Result<()> {
+    let mut last_failure = String::new();
+    loop {
+        let failure = match attach(controller, worker).await {
+            Ok(()) => "it closed the connection".to_owned(),
+            Err(error) => match error.downcast_ref::<tonic::Status>() {
+                Some(status) if status.code() == Code::FailedPrecondition => {
+                    bail!("the controller refused: {}", status.message())
+                }
+                _ => error.root_cause().to_string(),
+            },
+        };
+        if failure != last_failure {
+            tracing::info!("waiting for the controller: {failure}");
+            last_failure = failure;
+        }
+        tokio::time::sleep(RETRY).await;
+    }
+}
+
+async fn attach(controller: &Endpoint, worker: &Worker) -> anyhow::Result<()> {
+    let mut client = AgentsClient::new(controller.connect().await?)
+        .max_decoding_message_size(tidemark_rpc::MAX_MESSAGE);
+    let (reports, outgoing) = unbounded_channel();
+    worker.tell(Input::Attached(reports));
+    let mut stream = client.attach(UnboundedReceiverStream::new(outgoing)).await?.into_inner();
+    while let Some(orders) = stream.message().await? {
+        worker.tell(Input::Orders(orders));
+    }
+    Ok(())
+}

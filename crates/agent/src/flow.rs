@@ -1,0 +1,183 @@
+//! The host's end of one flow.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use tidemark_model::{Pattern, Rate, Terms};
+use tidemark_proto::control::internal::{AgentReport, FlowSample};
+use tidemark_protocols::wire::{DATA_PORT, DataHeader, FlowId, HEADERS_LEN, RM_PORT, Rm};
+use tidemark_protocols::{Endpoint, Source};
+
+use crate::application::{Application, Shapers};
+use crate::pacer::{LARGEST_FRAME, Pacer};
+
+/// The most frames that one flow sends before the others get their turn.
+const BURST: usize = 256;
+/// A fast flow sends a few frames at a time rather than wake for each.
+const SHORTEST_SLEEP: Duration = Duration::from_micros(500);
+
+/// What a flow needs from its host while it acts.
+pub(crate) struct Context<'a> {
+    pub now: Duration,
+    /// `now` as a Unix time.
+    pub unix: Duration,
+    pub packet_size: Option<u32>,
+    /// How far apart a slow flow's data packets are.
+    pub spacing: Duration,
+    pub shapers: &'a mut Shapers,
+    pub report: &'a mut AgentReport,
+    /// Takes the destination, the UDP port and the payload.
+    pub send: &'a mut dyn FnMut(Ipv4Addr, u16, &[u8]),
+}
+
+pub(crate) enum Load {
+    Test(Pacer),
+    Application(Application),
+    Stopped,
+}
+
+pub(crate) enum Role {
+    Source {
+        source: Box<dyn Source>,
+        terms: Terms,
+        load: Load,
+        reported: Option<Rate>,
+    },
+    /// `pattern` counts from the Unix time `since`.
+    Background {
+        pattern: Pattern,
+        since: Duration,
+        pacer: Pacer,
+    },
+    Sink {
+        endpoint: Box<dyn Endpoint>,
+        bytes: u64,
+        sampled: Duration,
+    },
+}
+
+pub(crate) struct Flow {
+    pub id: FlowId,
+    pub name: String,
+    pub peer: Ipv4Addr,
+    pub role: Role,
+    /// When it next wants to act.
+    pub due: Option<Duration>,
+}
+
+pub(crate) fn sample(flow: FlowId, at: Duration, value: u64) -> FlowSample {
+    FlowSample { flow: flow.0, at: at.as_nanos() as u64, value }
+}
+
+impl Flow {
+    pub fn handle_rm(&mut self, now: Duration, rm: Rm) {
+        match &mut self.role {
+            Role::Source { source, .. } if rm.is_backward() => source.handle_packet(now, rm),
+            Role::Sink { endpoint, .. } if !rm.is_backward() => endpoint.handle_packet(now, rm),
+            _ => {}
+        }
+    }
+
+    /// Counts a data frame that arrived at the Unix time `at`. Returns a sample every `spacing`.
+    pub fn count(
+        &mut self,
+        at: Duration,
+        frame_len: usize,
+        spacing: Duration,
+    ) -> Option<FlowSample> {
+        let Role::Sink { bytes, sampled, .. } = &mut self.role else { return None };
+        *bytes += frame_len as u64;
+        (at >= *sampled + spacing).then(|| {
+            *sampled = at;
+            sample(self.id, at, *bytes)
+        })
+    }
+
+    pub fn set_terms(&mut self, now: Duration, new: Terms) {
+        if let Role::Source { source, terms, load, .. } = &mut self.role {
+            *terms = new;
+            let demand =
+                if let Load::Application(application) = load { application.demand() } else { None };
+            source.set_terms(now, new.wanting(demand));
+        }
+    }
+
+    pub fn stop(&mut self, now: Duration, shapers: &mut Shapers) {
+        match &mut self.role {
+            Role::Source { source, load, .. } => match std::mem::replace(load, Load::Stopped) {
+                Load::Stopped => {}
+                old => {
+                    source.stop(now);
+                    if let Load::Application(application) = old {
+                        application.release(shapers);
+                    }
+                }
+            },
+            Role::Background { pattern, .. } => *pattern = Pattern::Constant(Rate::ZERO),
+            Role::Sink { .. } => {}
+        }
+    }
+
+    /// Does what is due, and says when to act next.
+    pub fn act(&mut self, context: &mut Context) -> Option<Duration> {
+        let (id, peer, now) = (self.id, self.peer, context.now);
+        let (endpoint, load_due): (&mut dyn Endpoint, _) = match &mut self.role {
+            Role::Sink { endpoint, .. } => (endpoint.as_mut(), None),
+            Role::Background { pattern, since, pacer } => {
+                let age = context.unix.saturating_sub(*since);
+                let (rate, until) = pattern.rate_at(age);
+                let frame_due = send_data(id, peer, pacer, rate, context, || {});
+                return frame_due.into_iter().chain(until.map(|until| now + (until - age))).min();
+            }
+            Role::Source { source, terms, load, reported } => {
+                let due = match load {
+                    Load::Test(pacer) => {
+                        send_data(id, peer, pacer, source.sending_rate(), context, || {
+                            source.sent_data(now)
+                        })
+                    }
+                    Load::Application(application) => {
+                        Some(application.act(source.as_mut(), terms, context))
+                    }
+                    Load::Stopped => None,
+                };
+                let allowed = source.allowed_rate();
+                if !matches!(load, Load::Stopped) && reported.replace(allowed) != Some(allowed) {
+                    context.report.allowed.push(sample(id, context.unix, allowed.bps()));
+                }
+                (source.as_mut(), due)
+            }
+        };
+        while let Some(rm) = endpoint.poll_transmit(now) {
+            (context.send)(peer, RM_PORT, &rm.emit(self.name.as_bytes()));
+        }
+        let due = load_due.into_iter().chain(endpoint.deadline()).min();
+        match &self.role {
+            // The source's timers have just changed its rate, which the load has yet to follow.
+            Role::Source { source, load: Load::Test(pacer), .. }
+                if pacer.rate() != source.sending_rate() =>
+            {
+                Some(now)
+            }
+            _ => due,
+        }
+    }
+}
+
+fn send_data(
+    id: FlowId,
+    to: Ipv4Addr,
+    pacer: &mut Pacer,
+    rate: Rate,
+    context: &mut Context,
+    mut sent: impl FnMut(),
+) -> Option<Duration> {
+    pacer.set_rate(context.now, rate, context.packet_size, context.spacing);
+    let mut payload = [0; LARGEST_FRAME as usize - HEADERS_LEN];
+    payload[..DataHeader::LEN].copy_from_slice(&DataHeader { flow: id }.emit());
+    for frame_len in std::iter::from_fn(|| pacer.poll(context.now)).take(BURST) {
+        (context.send)(to, DATA_PORT, &payload[..frame_len - HEADERS_LEN]);
+        sent();
+    }
+    pacer.deadline().map(|due| due.max(context.now + SHORTEST_SLEEP))
+}

@@ -1,0 +1,290 @@
+//! The agent's thread: orders in, packets and reports out.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::sync::mpsc::{Receiver, TryRecvError};
+use std::time::{Duration, Instant};
+
+use anyhow::Context as _;
+use rustc_hash::FxHashMap;
+use tidemark_model::{Rate, Terms, Traffic, Tuning};
+use tidemark_proto::control::internal::{
+    AgentReport, FlowOrder, FlowProblem, Hello, Orders, Settings,
+};
+use tidemark_protocols::frame::Datagram;
+use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, FlowId, HEADERS_LEN, RM_PORT, Rm};
+use tidemark_protocols::{FlowSetup, Pace, Protocol};
+use tidemark_rpc::unix_time;
+use tokio::sync::mpsc::UnboundedSender;
+
+use crate::application::{Application, Shapers};
+use crate::flow::{Context, Flow, Load, Role};
+use crate::pacer::Pacer;
+use crate::{Input, Port};
+
+/// How often the controller is told what happened.
+const REPORT_INTERVAL: Duration = Duration::from_millis(50);
+/// How often a host with flows collects data packets, which do not wake it.
+const COLLECT_INTERVAL: Duration = Duration::from_millis(25);
+
+pub(crate) struct Host<P> {
+    name: String,
+    port: P,
+    started: Instant,
+    ip: Ipv4Addr,
+    protocol: Option<&'static Protocol>,
+    tuning: Tuning,
+    pace: Pace,
+    flows: FxHashMap<FlowId, Flow>,
+    agenda: BTreeSet<(Duration, FlowId)>,
+    shapers: Shapers,
+    controller: Option<UnboundedSender<AgentReport>>,
+    report: AgentReport,
+    report_due: Duration,
+}
+
+impl<P: Port> Host<P> {
+    pub fn new(name: String, port: P) -> Self {
+        let tuning = Tuning::default();
+        Self {
+            name,
+            port,
+            started: Instant::now(),
+            ip: Ipv4Addr::UNSPECIFIED,
+            protocol: None,
+            pace: Pace::on_switch(&tuning, 0),
+            tuning,
+            flows: FxHashMap::default(),
+            agenda: BTreeSet::new(),
+            shapers: Shapers::default(),
+            controller: None,
+            report: AgentReport::default(),
+            report_due: Duration::ZERO,
+        }
+    }
+
+    /// Runs until `inputs` is closed, or the host turns out not to have its address.
+    pub fn run(mut self, inputs: &Receiver<Input>) -> anyhow::Result<()> {
+        loop {
+            match inputs.try_recv() {
+                Ok(Input::Attached(controller)) => self.greet(controller),
+                Ok(Input::Orders(orders)) => self.obey(orders)?,
+                Err(TryRecvError::Disconnected) => return Ok(()),
+                Err(TryRecvError::Empty) => {
+                    self.receive();
+                    let now = self.now();
+                    while let Some(&(_, id)) = self.agenda.first().filter(|(due, _)| *due <= now) {
+                        self.act(id);
+                    }
+                    self.send_report(now);
+                    let idle = if self.flows.is_empty() {
+                        Duration::from_secs(1)
+                    } else {
+                        COLLECT_INTERVAL
+                    };
+                    let wait =
+                        self.agenda.first().map_or(idle, |(due, _)| due.saturating_sub(self.now()));
+                    self.port.wait(wait.min(idle));
+                }
+            }
+        }
+    }
+
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// A crowd of slow flows sends and samples less often, as it sends RM packets less often.
+    fn spacing(&self) -> Duration {
+        (self.pace.interval / 2)
+            .saturating_sub(Duration::from_millis(15))
+            .max(Duration::from_millis(10))
+    }
+
+    fn greet(&mut self, controller: UnboundedSender<AgentReport>) {
+        let hello = Hello {
+            host: self.name.clone(),
+            release: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            can_shape: P::HAS_KERNEL,
+            flows: self.flows.keys().map(|id| id.0).collect(),
+        };
+        _ = controller.send(AgentReport { hello: Some(hello), ..AgentReport::default() });
+        self.controller = Some(controller);
+        for flow in self.flows.values_mut() {
+            if let Role::Source { reported, load, .. } = &mut flow.role {
+                *reported = None;
+                if let Load::Application(application) = load {
+                    application.report_again();
+                }
+            }
+        }
+    }
+
+    fn send_report(&mut self, now: Duration) {
+        if now >= self.report_due && self.report != AgentReport::default() {
+            let report = std::mem::take(&mut self.report);
+            self.controller.take_if(|controller| controller.send(report).is_err());
+            self.report_due = now + REPORT_INTERVAL;
+        }
+    }
+
+    fn obey(&mut self, orders: Orders) -> anyhow::Result<()> {
+        let now = self.now();
+        let pace = Pace {
+            interval: Duration::from_nanos(orders.rm_interval),
+            gap: Duration::from_nanos(orders.rm_gap),
+        };
+        if std::mem::replace(&mut self.pace, pace) != pace {
+            for id in self.flows.keys().copied().collect::<Vec<_>>() {
+                if let Some(Role::Source { source, .. }) =
+                    self.flows.get_mut(&id).map(|flow| &mut flow.role)
+                {
+                    source.set_pace(now, pace);
+                    self.schedule(id, Some(now));
+                }
+            }
+        }
+        if let Some(settings) = orders.settings {
+            self.configure(settings)?;
+            let kept: BTreeSet<u32> = orders.flows.iter().map(|order| order.flow).collect();
+            let unwanted: Vec<FlowId> =
+                self.flows.keys().copied().filter(|id| !kept.contains(&id.0)).collect();
+            unwanted.into_iter().for_each(|id| self.forget(id));
+        }
+        for id in orders.stop.into_iter().map(FlowId) {
+            if let Some(flow) = self.flows.get_mut(&id) {
+                flow.stop(now, &mut self.shapers);
+                self.act(id);
+            }
+        }
+        orders.forget.into_iter().for_each(|id| self.forget(FlowId(id)));
+        let start = self.now() + Duration::from_nanos(orders.start_at).saturating_sub(unix_time());
+        for order in orders.flows {
+            if let Err(error) = self.follow(start, &order) {
+                self.report
+                    .problems
+                    .push(FlowProblem { flow: order.flow, text: format!("{error:#}") });
+            }
+        }
+        Ok(())
+    }
+
+    fn configure(&mut self, settings: Settings) -> anyhow::Result<()> {
+        self.protocol = Protocol::named(&settings.protocol);
+        let ip = settings.ip.parse()?;
+        if std::mem::replace(&mut self.ip, ip) != ip {
+            self.port.bind(ip)?;
+        }
+        self.tuning.rm_every = settings.rm_every;
+        self.tuning.eager = settings.eager;
+        self.tuning.hold_increases = settings.hold_increases;
+        self.tuning.packet_size = settings.packet_size;
+        Ok(())
+    }
+
+    fn follow(&mut self, start: Duration, order: &FlowOrder) -> anyhow::Result<()> {
+        let (id, now) = (FlowId(order.flow), self.now());
+        let [base, min, peak] = [order.base_bps, order.min_bps, order.peak_bps].map(Rate::from_bps);
+        let terms = Terms { base, min, peak, weight: order.weight.try_into()? };
+        if let Some(flow) = self.flows.get_mut(&id) {
+            flow.set_terms(now, terms);
+            self.schedule(id, Some(now));
+            return Ok(());
+        }
+        let protocol = self.protocol.context("this agent does not know the protocol")?;
+        let setup = FlowSetup {
+            now: start,
+            protocol: protocol.number,
+            flow: id,
+            terms,
+            hops: order.hops as u8,
+            round_trip: Duration::from_nanos(order.round_trip),
+            pace: self.pace,
+            tuning: &self.tuning,
+        };
+        let peer = Ipv4Addr::from(order.peer);
+        let source = |load: Load| Role::Source {
+            source: (protocol.source)(&setup),
+            terms,
+            load,
+            reported: None,
+        };
+        let role = match serde_json::from_str(&order.traffic)? {
+            _ if !order.is_source => {
+                Role::Sink { endpoint: (protocol.sink)(&setup), bytes: 0, sampled: Duration::ZERO }
+            }
+            Traffic::Background(pattern) => Role::Background {
+                pattern,
+                since: Duration::from_nanos(order.since),
+                pacer: Pacer::new(start),
+            },
+            Traffic::Match(port) => {
+                source(Load::Application(Application::new(id, self.ip, peer, port)))
+            }
+            _ => source(Load::Test(Pacer::new(start))),
+        };
+        self.flows.insert(id, Flow { id, name: order.name.clone(), peer, role, due: None });
+        self.schedule(id, Some(start));
+        Ok(())
+    }
+
+    fn forget(&mut self, id: FlowId) {
+        self.schedule(id, None);
+        if let Some(mut flow) = self.flows.remove(&id) {
+            flow.stop(self.started.elapsed(), &mut self.shapers);
+        }
+    }
+
+    fn receive(&mut self) {
+        let (now, spacing) = (self.now(), self.spacing());
+        let mut roused = Vec::new();
+        self.port.receive(|at, datagram| {
+            let from_peer = |flow: &&mut Flow| flow.peer == datagram.from;
+            if let (RM_PORT, Ok((rm, _))) = (datagram.port, Rm::parse(datagram.payload)) {
+                // The controller's mark for a new capacity is meant for captures alone.
+                let is_mark = rm.flags.contains(Flags::CHANGE | Flags::NOTICE)
+                    && !rm.flags.contains(Flags::GRANT);
+                if let Some(flow) =
+                    self.flows.get_mut(&rm.flow).filter(from_peer).filter(|_| !is_mark)
+                {
+                    flow.handle_rm(now, rm);
+                    roused.push(flow.id);
+                }
+            } else if let (DATA_PORT, Ok(header)) =
+                (datagram.port, DataHeader::parse(datagram.payload))
+            {
+                let flow = self.flows.get_mut(&header.flow).filter(from_peer);
+                self.report.delivered.extend(flow.and_then(|flow| {
+                    flow.count(at, HEADERS_LEN + datagram.payload.len(), spacing)
+                }));
+            }
+        });
+        roused.dedup();
+        roused.into_iter().for_each(|id| self.act(id));
+    }
+
+    fn act(&mut self, id: FlowId) {
+        let (now, spacing, from) = (self.now(), self.spacing(), self.ip);
+        let Some(flow) = self.flows.get_mut(&id) else { return };
+        let due = flow.act(&mut Context {
+            now,
+            unix: unix_time(),
+            packet_size: self.tuning.packet_size,
+            spacing,
+            shapers: &mut self.shapers,
+            report: &mut self.report,
+            send: &mut |to, port, payload| self.port.send(&Datagram { from, to, port, payload }),
+        });
+        // Never at or before `now`, so that a turn of the loop always ends.
+        self.schedule(id, due.map(|due| due.max(now + Duration::from_nanos(1))));
+    }
+
+    fn schedule(&mut self, id: FlowId, due: Option<Duration>) {
+        let Some(flow) = self.flows.get_mut(&id) else { return };
+        if let Some(old) = std::mem::replace(&mut flow.due, due) {
+            self.agenda.remove(&(old, id));
+        }
+        self.agenda.extend(due.map(|due| (due, id)));
+    }
+}

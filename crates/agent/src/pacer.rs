@@ -1,0 +1,98 @@
+//! Spacing test packets so that they add up to a rate.
+
+use std::time::Duration;
+
+use tidemark_model::Rate;
+
+/// A thread that wakes late may make up for this much time, and no more.
+const CATCH_UP: Duration = Duration::from_millis(30);
+const SMALLEST_FRAME: u64 = 64;
+pub(crate) const LARGEST_FRAME: u64 = 1514;
+
+/// Credit is in units of 10^-9 bit, so that a rate times nanoseconds is exact.
+const CREDIT_PER_BYTE: u128 = 8_000_000_000;
+
+#[derive(Debug)]
+pub(crate) struct Pacer {
+    rate: Rate,
+    frame: usize,
+    credit: u128,
+    updated: Duration,
+}
+
+impl Pacer {
+    pub fn new(now: Duration) -> Self {
+        Self { rate: Rate::ZERO, frame: SMALLEST_FRAME as usize, credit: 0, updated: now }
+    }
+
+    /// Without a `fixed` size, frames shrink until one leaves every `spacing`, so that the
+    /// receiver can measure a slow flow in a short run.
+    pub fn set_rate(&mut self, now: Duration, rate: Rate, fixed: Option<u32>, spacing: Duration) {
+        self.earn(now);
+        self.rate = rate;
+        let fitting = (u128::from(rate.bps()) * spacing.as_nanos() / CREDIT_PER_BYTE) as u64;
+        self.frame = fixed.map_or(fitting, u64::from).clamp(SMALLEST_FRAME, LARGEST_FRAME) as usize;
+    }
+
+    pub fn rate(&self) -> Rate {
+        self.rate
+    }
+
+    /// The size of a frame that is due.
+    pub fn poll(&mut self, now: Duration) -> Option<usize> {
+        self.earn(now);
+        self.credit = self.credit.checked_sub(self.cost())?;
+        Some(self.frame)
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        let rate = u128::from(self.rate.bps());
+        (rate > 0).then(|| self.updated + Duration::from_nanos(self.cost().saturating_sub(self.credit).div_ceil(rate) as u64))
+    }
+
+    fn cost(&self) -> u128 {
+        self.frame as u128 * CREDIT_PER_BYTE
+    }
+
+    fn earn(&mut self, now: Duration) {
+        let over = |time: Duration| u128::from(self.rate.bps()) * time.as_nanos();
+        self.credit = (self.credit + over(now.saturating_sub(self.updated)))
+            .min(self.cost() + over(CATCH_UP));
+        self.updated = self.updated.max(now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SPACING: Duration = Duration::from_millis(10);
+
+    fn bytes_due(pacer: &mut Pacer, now: Duration) -> usize {
+        std::iter::from_fn(|| pacer.poll(now)).sum()
+    }
+
+    #[test]
+    fn frames_add_up_to_the_rate() {
+        for bps in [20_000, 100_000, 4_250_000, 300_000_000] {
+            let mut pacer = Pacer::new(Duration::ZERO);
+            pacer.set_rate(Duration::ZERO, Rate::from_bps(bps), None, SPACING);
+            let bytes: usize =
+                (1..=1000).map(|tick| bytes_due(&mut pacer, Duration::from_millis(tick))).sum();
+            assert!((0..pacer.frame).contains(&(bps as usize / 8 - bytes)), "{bps}: {bytes}");
+        }
+    }
+
+    #[test]
+    fn a_long_stall_is_not_made_up_for() {
+        let mut pacer = Pacer::new(Duration::ZERO);
+        pacer.set_rate(Duration::ZERO, Rate::from_bps(8_000_000), Some(1000), SPACING);
+        assert_eq!(bytes_due(&mut pacer, Duration::from_secs(5)), 31_000);
+    }
+
+    #[test]
+    fn a_zero_rate_sends_nothing() {
+        let mut pacer = Pacer::new(Duration::ZERO);
+        assert_eq!((pacer.poll(Duration::from_secs(1)), pacer.deadline()), (None, None));
+    }
+}
