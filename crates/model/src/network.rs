@@ -91,6 +91,10 @@ impl Network {
         flows.into_iter().map(|(_, flow)| flow)
     }
 
+    pub fn flow_count(&self) -> usize {
+        self.flows.len()
+    }
+
     pub fn capacity(&self, link: LinkId) -> Rate {
         self.links[link.index()].capacity
     }

@@ -1,0 +1,293 @@
+//! The hosts, addresses and port numbers of a running network. They follow from the scenario alone,
+//! so every process works out the same ones.
+
+use std::collections::{HashMap, HashSet};
+use std::net::Ipv4Addr;
+
+use anyhow::{Context, bail, ensure};
+use tidemark_model::{Attachment, Change, Flow, FlowSpec, LinkId, Scenario, SwitchId, Topology};
+
+use crate::CPU_PORT;
+
+/// With more flows than this that name no hosts, they share hosts rather than each get a pair. An
+/// access link limits nothing, so their rates are the same.
+const MOST_OWN_PAIRS: usize = 32;
+const FIRST_ADDRESS: u32 = Ipv4Addr::new(10, 0, 0, 1).to_bits();
+
+/// Which hosts there are, besides those that the scenario declares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum HostPlan {
+    /// None: the user starts the hosts.
+    Declared,
+    /// Those that the scenario's flows need.
+    Needed,
+    /// Those, and one on every switch for flows that are added later.
+    Spare,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PlacedHost {
+    pub name: String,
+    pub switch: SwitchId,
+    pub ip: Ipv4Addr,
+    /// The switch's port.
+    pub port: u16,
+}
+
+#[derive(Clone, Debug)]
+pub struct Layout {
+    hosts: Vec<PlacedHost>,
+    link_ports: Vec<u16>,
+    by_name: HashMap<String, usize>,
+    /// By flow name and end: 0 for the source.
+    own: HashMap<(String, usize), usize>,
+    shared: HashMap<SwitchId, usize>,
+}
+
+/// Hands out the ports and addresses that the scenario leaves open.
+struct Assigner<'a> {
+    topology: &'a Topology,
+    ports: HashSet<(SwitchId, u16)>,
+    addresses: HashSet<Ipv4Addr>,
+}
+
+impl Assigner<'_> {
+    fn port(&mut self, switch: SwitchId, given: Option<u16>) -> anyhow::Result<u16> {
+        let port = given.or_else(|| (1..CPU_PORT).find(|&port| self.ports.insert((switch, port))));
+        port.filter(|&port| port < CPU_PORT).with_context(|| {
+            format!(
+                "switch {} needs a port beyond {}, which is the limit",
+                self.topology.switch(switch).name,
+                CPU_PORT - 1
+            )
+        })
+    }
+
+    fn address(&mut self, given: Option<Ipv4Addr>) -> Ipv4Addr {
+        let free =
+            || (FIRST_ADDRESS..).map(Ipv4Addr::from_bits).find(|&ip| self.addresses.insert(ip));
+        given.or_else(free).unwrap_or(Ipv4Addr::UNSPECIFIED)
+    }
+}
+
+impl Layout {
+    pub fn new(scenario: &Scenario, plan: HostPlan) -> anyhow::Result<Self> {
+        let topology = &*scenario.topology;
+        if plan == HostPlan::Declared {
+            check_declared(topology)?;
+        }
+        let host_ports =
+            topology.hosts().iter().filter_map(|host| Some((host.switch, host.attachment.port?)));
+        let mut assigner = Assigner {
+            topology,
+            ports: topology
+                .links()
+                .iter()
+                .filter_map(|link| Some((link.from, link.port?)))
+                .chain(host_ports)
+                .collect(),
+            addresses: topology.hosts().iter().filter_map(|host| host.attachment.ip).collect(),
+        };
+        let link_ports = topology
+            .links()
+            .iter()
+            .map(|link| assigner.port(link.from, link.port))
+            .collect::<Result<_, _>>()?;
+        let mut layout = Self {
+            hosts: Vec::new(),
+            link_ports,
+            by_name: HashMap::new(),
+            own: HashMap::new(),
+            shared: HashMap::new(),
+        };
+        for host in topology.hosts() {
+            let index =
+                layout.place(&mut assigner, host.name.clone(), host.switch, host.attachment)?;
+            if plan == HostPlan::Declared {
+                layout.shared.entry(host.switch).or_insert(index);
+            }
+        }
+        if plan != HostPlan::Declared {
+            layout.add_hosts(&mut assigner, scenario, plan)?;
+        }
+        Ok(layout)
+    }
+
+    fn add_hosts(
+        &mut self,
+        assigner: &mut Assigner,
+        scenario: &Scenario,
+        plan: HostPlan,
+    ) -> anyhow::Result<()> {
+        let topology = &*scenario.topology;
+        let added = scenario.steps.iter().filter_map(|step| {
+            if let Change::Add(spec) = &step.change { Some(spec) } else { None }
+        });
+        let hostless: Vec<_> = added
+            .map(|spec| (spec, open_ends(topology, spec)))
+            .filter(|(_, ends)| *ends != [None; 2])
+            .collect();
+        let mut sharing: Vec<SwitchId> =
+            topology.switch_ids().filter(|_| plan == HostPlan::Spare).collect();
+        for (spec, ends) in &hostless {
+            for (end, switch) in
+                ends.iter().enumerate().filter_map(|(end, switch)| Some((end, (*switch)?)))
+            {
+                if hostless.len() <= MOST_OWN_PAIRS || ends[0] == ends[1] {
+                    let name = format!("{}-{}", spec.name, ["src", "dst"][end]);
+                    let index = self.place(assigner, name, switch, Attachment::default())?;
+                    self.own.insert((spec.name.clone(), end), index);
+                } else {
+                    sharing.push(switch);
+                }
+            }
+        }
+        for switch in sharing {
+            if !self.shared.contains_key(&switch) {
+                let index = self.place(
+                    assigner,
+                    format!("{}-host", topology.switch(switch).name),
+                    switch,
+                    Attachment::default(),
+                )?;
+                self.shared.insert(switch, index);
+            }
+        }
+        Ok(())
+    }
+
+    fn place(
+        &mut self,
+        assigner: &mut Assigner,
+        mut name: String,
+        switch: SwitchId,
+        given: Attachment,
+    ) -> anyhow::Result<usize> {
+        while self.by_name.contains_key(&name) {
+            name.push('_');
+        }
+        self.by_name.insert(name.clone(), self.hosts.len());
+        self.hosts.push(PlacedHost {
+            name,
+            switch,
+            ip: assigner.address(given.ip),
+            port: assigner.port(switch, given.port)?,
+        });
+        Ok(self.hosts.len() - 1)
+    }
+
+    pub fn hosts(&self) -> &[PlacedHost] {
+        &self.hosts
+    }
+
+    /// The port by which `link` leaves its first switch.
+    pub fn port(&self, link: LinkId) -> u16 {
+        self.link_ports[link.index()]
+    }
+
+    pub(crate) fn host_named(&self, name: &str) -> Option<usize> {
+        self.by_name.get(name).copied()
+    }
+
+    /// The indices of the flow's source and destination.
+    pub(crate) fn ends(&self, flow: &Flow) -> Result<[usize; 2], String> {
+        let host = |end: usize, named: &Option<String>, switch: SwitchId| {
+            let on_switch = |&index: &usize| self.hosts[index].switch == switch;
+            let named = named.as_deref().and_then(|name| self.host_named(name)).filter(on_switch);
+            let own = || self.own.get(&(flow.spec.name.clone(), end)).copied().filter(on_switch);
+            named.or_else(own).or_else(|| self.shared.get(&switch).copied())
+        };
+        match [host(0, &flow.spec.from, flow.route.first), host(1, &flow.spec.to, flow.route.last)]
+        {
+            [Some(from), Some(to)] if from != to => Ok([from, to]),
+            [Some(_), Some(_)] => Err("it starts and ends at one host; name two".into()),
+            [None, _] => Err("its first switch has no host".into()),
+            [_, None] => Err("its last switch has no host".into()),
+        }
+    }
+
+    /// The scenario's topology, with every host of the running network, so that requests can name
+    /// them.
+    pub(crate) fn topology(&self, scenario: &Scenario) -> Topology {
+        let mut topology = Topology::clone(&scenario.topology);
+        for host in &self.hosts[topology.hosts().len()..] {
+            if topology.switch_named(&host.name).is_none() {
+                topology.add_host(tidemark_model::Host {
+                    name: host.name.clone(),
+                    switch: host.switch,
+                    attachment: Attachment::default(),
+                });
+            }
+        }
+        topology
+    }
+}
+
+/// The switches at those ends of a flow that name no host.
+fn open_ends(topology: &Topology, spec: &FlowSpec) -> [Option<SwitchId>; 2] {
+    [(&spec.from, spec.path.first()), (&spec.to, spec.path.last())].map(|(named, on_path)| {
+        match named {
+            Some(name) if topology.host_named(name).is_some() => None,
+            _ => topology.switch_named(named.as_ref().or(on_path)?),
+        }
+    })
+}
+
+/// Nothing can be assigned in a network that the user has wired.
+fn check_declared(topology: &Topology) -> anyhow::Result<()> {
+    for host in topology.hosts() {
+        let name = &host.name;
+        ensure!(
+            topology.switch_named(name).is_none(),
+            "host {name} has a capacity, which needs a switch that only `run` and `up` can add"
+        );
+        ensure!(
+            host.attachment.ip.is_some() && host.attachment.port.is_some(),
+            "host {name} needs an `ip` and a `port`"
+        );
+    }
+    if let Some(link) = topology.link_ids().find(|&link| topology.link(link).port.is_none()) {
+        let [from, to] = topology.ends(link);
+        bail!("the link between {from} and {to} needs `ports`");
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn scenario(flows: usize) -> Scenario {
+        let flows: String =
+            (0..flows).map(|n| format!("[[flow]]\nname = 'f{n}'\npath = ['a', 'b']\n")).collect();
+        Scenario::parse(&format!("[[link]]\nbetween = ['a', 'b']\ncapacity = '1Mbps'\n{flows}"))
+            .unwrap()
+    }
+
+    fn host_names(scenario: &Scenario, plan: HostPlan) -> Vec<String> {
+        Layout::new(scenario, plan).unwrap().hosts.into_iter().map(|host| host.name).collect()
+    }
+
+    #[test]
+    fn a_flow_without_hosts_gets_its_own_pair() {
+        assert_eq!(host_names(&scenario(1), HostPlan::Needed), ["f0-src", "f0-dst"]);
+        assert_eq!(
+            host_names(&scenario(1), HostPlan::Spare),
+            ["f0-src", "f0-dst", "a-host", "b-host"]
+        );
+    }
+
+    #[test]
+    fn a_crowd_of_flows_shares_hosts() {
+        assert_eq!(
+            host_names(&scenario(MOST_OWN_PAIRS + 1), HostPlan::Needed),
+            ["a-host", "b-host"]
+        );
+    }
+
+    #[test]
+    fn a_network_of_the_users_own_must_name_its_ports() {
+        let error = Layout::new(&scenario(0), HostPlan::Declared).unwrap_err();
+        assert_eq!(error.to_string(), "the link between a and b needs `ports`");
+    }
+}
