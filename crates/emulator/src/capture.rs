@@ -1,0 +1,179 @@
+//! A capture of what each host sends and receives. It is taken at the host, after the wires, so it
+//! proves delivery.
+
+use std::collections::HashSet;
+use std::io::IoSliceMut;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::Context;
+use nix::sys::socket::{
+    self, AddressFamily, ControlMessageOwned, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType,
+    sockopt,
+};
+use nix::sys::time::TimeSpec;
+use tidemark_controller::Layout;
+use tidemark_report::CaptureWriter;
+
+/// How often the kernel's buffers are emptied, and the files brought up to date.
+const DRAIN_INTERVAL: Duration = Duration::from_millis(100);
+const BUFFER_BYTES: usize = 32 << 20;
+/// The longest RM packet that a switch takes.
+const SNAP_LEN: usize = 256;
+
+/// One host's file. It does nothing when there is none, or after an error.
+#[derive(Clone, Default)]
+pub(crate) struct Capture(Arc<Mutex<Option<CaptureWriter>>>);
+
+impl Capture {
+    fn with(&self, action: impl FnOnce(&mut CaptureWriter) -> std::io::Result<()>) {
+        let mut writer = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(Err(error)) = writer.as_mut().map(action) {
+            tracing::warn!("a capture ends here: {error}");
+            *writer = None;
+        }
+    }
+
+    pub fn write(&self, at: Duration, frame: &[u8], original_len: usize) {
+        self.with(|writer| writer.write(at, frame, original_len));
+    }
+}
+
+/// A thread that does a job every so often, and once more when this is dropped.
+pub(crate) struct Chore {
+    stop: Option<mpsc::Sender<()>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Chore {
+    fn start(mut job: impl FnMut() + Send + 'static) -> std::io::Result<Self> {
+        let (stop, stopped) = mpsc::channel();
+        let thread = std::thread::Builder::new().name("captures".into()).spawn(move || {
+            while stopped.recv_timeout(DRAIN_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                job();
+            }
+            job();
+        })?;
+        Ok(Self { stop: Some(stop), thread: Some(thread) })
+    }
+}
+
+impl Drop for Chore {
+    fn drop(&mut self) {
+        self.stop = None;
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Captures {
+    /// By host. Empty when nothing is captured.
+    files: Vec<Capture>,
+    flusher: Option<Chore>,
+}
+
+impl Captures {
+    pub fn create(folder: &Path, layout: &Layout) -> anyhow::Result<Self> {
+        let (mut files, mut taken) = (Vec::new(), HashSet::new());
+        for host in layout.hosts() {
+            let mut stem: String = host
+                .name
+                .chars()
+                .map(|c| if c.is_alphanumeric() || c == '-' { c } else { '_' })
+                .collect();
+            while !taken.insert(stem.to_lowercase()) {
+                stem.push('_');
+            }
+            let path = folder.join(stem + ".pcap");
+            let writer = CaptureWriter::create(&path)
+                .with_context(|| format!("cannot write {}", path.display()))?;
+            files.push(Capture(Arc::new(Mutex::new(Some(writer)))));
+        }
+        let flushed = files.clone();
+        let flusher =
+            Chore::start(move || flushed.iter().for_each(|file| file.with(CaptureWriter::flush)))?;
+        Ok(Self { files, flusher: Some(flusher) })
+    }
+
+    pub fn of(&self, host: usize) -> Capture {
+        self.files.get(host).cloned().unwrap_or_default()
+    }
+
+    /// Fills the files from the switches' ends of the hosts' links. The kernel notes the times, so
+    /// reading them late costs no accuracy.
+    pub fn sniff<'a>(
+        &self,
+        interfaces: impl Iterator<Item = &'a String>,
+    ) -> anyhow::Result<Option<Chore>> {
+        let open = |(file, name): (&Capture, &String)| {
+            anyhow::Ok((
+                listen(name).with_context(|| format!("cannot capture on {name}"))?,
+                file.clone(),
+            ))
+        };
+        let sockets: Vec<(OwnedFd, Capture)> =
+            self.files.iter().zip(interfaces).map(open).collect::<Result<_, _>>()?;
+        if sockets.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Chore::start(move || {
+            sockets.iter().for_each(|(socket, file)| drain(socket, file))
+        })?))
+    }
+
+    pub fn finish(&mut self) {
+        self.flusher = None;
+        for file in &self.files {
+            file.with(|writer| {
+                writer.warning().inspect(|warning| tracing::warn!("{warning}"));
+                writer.flush()
+            });
+            *file.0.lock().unwrap_or_else(PoisonError::into_inner) = None;
+        }
+    }
+}
+
+fn listen(interface: &str) -> anyhow::Result<OwnedFd> {
+    let mut addresses =
+        nix::ifaddrs::getifaddrs()?.filter(|address| address.interface_name == interface);
+    let address: LinkAddr = addresses
+        .find_map(|address| address.address?.as_link_addr().copied())
+        .context("there is no such interface")?;
+    let fd = socket::socket(
+        AddressFamily::Packet,
+        SockType::Raw,
+        SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK,
+        SockProtocol::EthAll,
+    )?;
+    socket::bind(fd.as_raw_fd(), &address)?;
+    // Until it was bound, it heard every interface of the machine.
+    while socket::recv(fd.as_raw_fd(), &mut [0], MsgFlags::empty()).is_ok() {}
+    socket::setsockopt(&fd, sockopt::ReceiveTimestampns, &true)?;
+    socket::setsockopt(&fd, sockopt::RcvBufForce, &BUFFER_BYTES)
+        .or_else(|_| socket::setsockopt(&fd, sockopt::RcvBuf, &BUFFER_BYTES))?;
+    Ok(fd)
+}
+
+fn drain(socket: &OwnedFd, file: &Capture) {
+    let (mut frame, mut control) = ([0; SNAP_LEN], nix::cmsg_space!(TimeSpec));
+    loop {
+        let mut parts = [IoSliceMut::new(&mut frame)];
+        let Ok(message) = socket::recvmsg::<()>(
+            socket.as_raw_fd(),
+            &mut parts,
+            Some(&mut control),
+            MsgFlags::MSG_TRUNC,
+        ) else {
+            return;
+        };
+        if let (len, Some(ControlMessageOwned::ScmTimestampns(at))) =
+            (message.bytes, message.cmsgs().ok().and_then(|mut all| all.next()))
+        {
+            file.write(at.into(), &frame[..len.min(SNAP_LEN)], len);
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! A network of the kernel's making: Mininet hosts, a process for each switch, and wires between
+//! TAP interfaces.
+
+use std::fs::File;
+use std::net::TcpListener;
+use std::process::Command;
+
+use anyhow::Context;
+use tidemark_controller::CPU_PORT;
+use tidemark_mininet::{BMV2, HostPlan, Launcher, Plan};
+use tidemark_model::SwitchId;
+use tidemark_protocols::frame::mac_of;
+use tidemark_rpc::Address;
+
+use crate::capture::Chore;
+use crate::plan::device_id;
+use crate::processes::last_lines;
+use crate::taps::Taps;
+use crate::{Emulation, Kind, Role};
+
+#[derive(Default)]
+pub(crate) struct Parts {
+    launcher: Option<Launcher>,
+    taps: Option<Taps>,
+    sniffer: Option<Chore>,
+}
+
+impl Parts {
+    pub fn stop_capturing(&mut self) {
+        self.sniffer = None;
+    }
+
+    pub async fn stop(&mut self) {
+        self.taps = None;
+        if let Some(launcher) = self.launcher.take() {
+            launcher.stop().await;
+        }
+    }
+}
+
+/// Such as `tm1f3a-2-5`, for port 5 of the second switch. Our process id keeps networks apart.
+fn interface(switch: SwitchId, port: u16) -> String {
+    format!("tm{:x}-{}-{port}", std::process::id() % 0x10_0000, switch.0 + 1)
+}
+
+/// Returns each switch's P4Runtime address.
+pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address>> {
+    let (topology, layout) = (network.config.scenario.topology.clone(), network.layout.clone());
+    let trunk = |link| interface(topology.link(link).from, layout.port(link));
+    network.kernel.taps =
+        Some(Taps::open(topology.link_ids().map(trunk).collect(), &network.wires)?);
+
+    let hosts = layout.hosts().iter().map(|host| HostPlan {
+        ip: host.ip,
+        mac: mac_of(host.ip).map(|byte| format!("{byte:02x}")).join(":"),
+        switch: host.switch.index(),
+        interface: interface(host.switch, host.port),
+    });
+    let trunks = topology
+        .switch_ids()
+        .map(|switch| topology.outgoing(switch).iter().copied().map(trunk).collect());
+    let plan = Plan { trunks: trunks.collect(), hosts: hosts.collect() };
+    let log = network.home.path("mininet.log");
+    let launcher = network.kernel.launcher.insert(Launcher::spawn(File::create(&log)?)?);
+    network.home.note_process(Role::Launcher, "mininet", launcher.pid().unwrap_or_default());
+    let shells = launcher
+        .build(&plan)
+        .await
+        .map_err(|error| anyhow::anyhow!("{error}{}", last_lines(&log)))?;
+    let access = || plan.hosts.iter().map(|host| &host.interface);
+    network.home.note_interfaces(access());
+    network.kernel.sniffer = network.captures.sniff(access())?;
+
+    for (host, shell) in layout.hosts().iter().zip(shells) {
+        network.home.note_process(Role::Host, &host.name, shell);
+        let mut agent = tidemark_mininet::in_host(shell);
+        agent.arg(network.processes.program()).arg("agent");
+        agent.arg("--socket").arg(&network.config.socket).args(["--", &host.name]);
+        network.processes.keep_running(Role::Agent, &host.name, agent);
+    }
+
+    // All are held at once so that they differ, and let go before the switches start.
+    let listeners: Vec<TcpListener> = topology
+        .switch_ids()
+        .map(|_| TcpListener::bind("127.0.0.1:0"))
+        .collect::<Result<_, _>>()?;
+    let addresses: Vec<_> =
+        listeners.into_iter().map(|listener| listener.local_addr()).collect::<Result<_, _>>()?;
+    let bmv2 = (network.config.kind == Kind::MininetWithBmv2).then(bmv2_usage).transpose()?;
+    for (switch, address) in topology.switch_ids().zip(&addresses) {
+        let trunks = topology.outgoing(switch).iter().map(|&link| layout.port(link));
+        let ports = trunks.chain(
+            layout.hosts().iter().filter(|host| host.switch == switch).map(|host| host.port),
+        );
+        let mut command =
+            if bmv2.is_some() { Command::new(BMV2) } else { network.processes.own_program() };
+        command
+            .args(bmv2.is_none().then_some("switch"))
+            .args(["--device-id", &device_id(switch.index()).to_string()]);
+        command.args(
+            ports.flat_map(|port| ["-i".into(), format!("{port}@{}", interface(switch, port))]),
+        );
+        if let Some(usage) = &bmv2 {
+            // Builds with nanomsg or Thrift would otherwise clash over a default address.
+            if usage.contains("--notifications-addr") {
+                let path = network.home.path(&format!("notifications-{}", switch.0));
+                command.arg("--notifications-addr").arg(format!("ipc://{}", path.display()));
+            }
+            if usage.contains("--thrift-port") {
+                command.args([
+                    "--thrift-port",
+                    &TcpListener::bind("127.0.0.1:0")?.local_addr()?.port().to_string(),
+                ]);
+            }
+            command.args([
+                "--no-p4",
+                "--",
+                "--cpu-port",
+                &CPU_PORT.to_string(),
+                "--grpc-server-addr",
+            ]);
+        } else {
+            command.arg("--listen");
+        }
+        command.arg(address.to_string());
+        network.processes.keep_running(Role::Switch, &topology.switch(switch).name, command);
+    }
+    Ok(addresses.iter().map(|address| Address::Tcp(address.to_string())).collect())
+}
+
+/// Which options BMv2 has depends on how it was built.
+fn bmv2_usage() -> anyhow::Result<String> {
+    let output =
+        Command::new(BMV2).arg("--help").output().with_context(|| format!("cannot run {BMV2}"))?;
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}

@@ -1,0 +1,259 @@
+//! Builds a scenario's network out of real switches, agents and a controller, keeps its parts
+//! running, records what happens in it, and takes it down.
+//!
+//! This crate is internal to Tidemark, and its Rust interface may change in any release.
+
+mod capture;
+mod embedded;
+mod home;
+mod kernel;
+mod leftovers;
+mod plan;
+mod processes;
+mod recorder;
+mod taps;
+mod wire;
+mod wires;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+use tidemark_controller::{HostPlan, Layout};
+use tidemark_model::{Change, Scenario, Trace, Traffic};
+use tidemark_p4::Pipeline;
+use tidemark_proto::control::internal::StartRequest;
+use tidemark_proto::control::internal::supervision_client::SupervisionClient;
+use tidemark_proto::control::v1::GetStatusRequest;
+use tidemark_proto::control::v1::control_client::ControlClient;
+use tidemark_rpc::{Address, Security, unix_time};
+use tokio::task::JoinSet;
+use tonic::transport::Endpoint;
+
+use capture::Captures;
+use home::Home;
+pub use home::{Process, Record, Role, default_socket, private_socket};
+pub use leftovers::{Found, take_down};
+pub use plan::Plan;
+use processes::Processes;
+use recorder::Recorder;
+use wires::Wires;
+
+/// How long the parts get to find each other.
+const START_PATIENCE: Duration = Duration::from_secs(60);
+/// How long agents' last reports take to arrive.
+const REPORT_LAG: Duration = Duration::from_millis(150);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Switches, wires and agents inside this process.
+    Embedded,
+    MininetWithBmv2,
+    MininetWithEmbedded,
+}
+
+pub struct Config {
+    pub scenario: Scenario,
+    pub kind: Kind,
+    pub pipeline: Pipeline,
+    /// Whether flows may be added later, which takes a host on every switch.
+    pub spare_hosts: bool,
+    pub socket: PathBuf,
+    /// Whether to keep a [`Trace`].
+    pub record: bool,
+    /// Where the controller's state outlives the network.
+    pub state: Option<PathBuf>,
+    pub standby: bool,
+    /// More arguments for `tidemark controller`.
+    pub controller_args: Vec<String>,
+    pub seed: u64,
+}
+
+/// A network. Call [`stop`](Self::stop) whether or not it started.
+pub struct Emulation {
+    config: Config,
+    layout: Layout,
+    home: Arc<Home>,
+    processes: Processes,
+    /// Switches, agents and watchers that run inside this process.
+    tasks: JoinSet<anyhow::Result<()>>,
+    wires: Wires,
+    captures: Captures,
+    kernel: kernel::Parts,
+    recorder: Recorder,
+    /// The Unix time at which the scenario began.
+    origin: Option<Duration>,
+}
+
+impl Config {
+    fn host_plan(&self) -> HostPlan {
+        if self.spare_hosts { HostPlan::Spare } else { HostPlan::Needed }
+    }
+
+    /// Refuses a scenario that this kind of network cannot run.
+    fn check(&self) -> anyhow::Result<()> {
+        let (switches, most) = (
+            self.scenario.topology.switches().len(),
+            if self.kind == Kind::Embedded { 256 } else { 128 },
+        );
+        ensure!(
+            switches <= most,
+            "the scenario has {switches} switches, and the limit for this kind of network is {most}; use --on sim"
+        );
+        let mut flows = 0;
+        for step in &self.scenario.steps {
+            match &step.change {
+                Change::Add(spec)
+                    if self.kind == Kind::Embedded && matches!(spec.traffic, Traffic::Match(_)) =>
+                {
+                    bail!(
+                        "flow {} has a `match`, which needs hosts that run applications; use --on mininet",
+                        spec.name
+                    )
+                }
+                Change::Add(_) => flows += 1,
+                Change::Remove(_) => flows -= 1,
+                _ => {}
+            }
+            let most = tidemark_controller::MAX_FLOWS;
+            ensure!(
+                flows <= most,
+                "the limit is {most} flows on a switch, and in a running network; use --on sim"
+            );
+        }
+        tidemark_controller::check_pipeline(&self.pipeline)?;
+        if self.kind != Kind::MininetWithBmv2 {
+            embedded::check_pipeline(&self.pipeline)?;
+        }
+        Ok(())
+    }
+}
+
+impl Emulation {
+    /// Checks the request and claims the socket. An error here is the user's to mend.
+    pub fn new(config: Config) -> anyhow::Result<Self> {
+        config.check()?;
+        let layout = Layout::new(&config.scenario, config.host_plan())?;
+        let home = Arc::new(Home::claim(&config.socket)?);
+        Ok(Self {
+            captures: Captures::default(),
+            processes: Processes::new(home.clone())?,
+            tasks: JoinSet::new(),
+            wires: Wires::new(&config.scenario, config.seed),
+            kernel: kernel::Parts::default(),
+            recorder: Recorder::new(config.record),
+            origin: None,
+            layout,
+            home,
+            config,
+        })
+    }
+
+    fn controller(&self) -> anyhow::Result<Endpoint> {
+        tidemark_rpc::endpoint(&Address::Unix(self.config.socket.clone()), &Security::LocalOnly)
+    }
+
+    /// Has a capture written for each host, once the network starts.
+    pub fn capture_in(&mut self, folder: &Path) -> anyhow::Result<()> {
+        self.captures = Captures::create(folder, &self.layout)?;
+        Ok(())
+    }
+
+    /// Builds the network and begins the scenario.
+    pub async fn start(&mut self) -> anyhow::Result<()> {
+        let switches = match self.config.kind {
+            Kind::Embedded => embedded::build(self).await?,
+            _ => kernel::build(self).await?,
+        };
+        let plan = Plan::new(&self.config, &self.home, switches).write(&self.home)?;
+        for name in ["controller", "standby"].into_iter().take(1 + usize::from(self.config.standby))
+        {
+            let mut command = self.processes.own_program();
+            command.arg("controller").arg("--plan").arg(&plan).args(&self.config.controller_args);
+            self.processes.keep_running(Role::Controller, name, command);
+        }
+        let controller = self.controller()?;
+        let starting = begin(&controller, self.recorder.clone(), self.wires.clone());
+        let (origin, following) = tokio::select! {
+            started = starting => started?,
+            ended = ended(&mut self.processes, &mut self.tasks) => return ended.and(Err(anyhow::anyhow!("it was shut down while it started"))),
+        };
+        self.tasks.spawn(following);
+        self.origin = Some(origin);
+        Ok(())
+    }
+
+    /// The time since the scenario began.
+    pub fn elapsed(&self) -> Duration {
+        self.origin.map_or(Duration::ZERO, |origin| unix_time().saturating_sub(origin))
+    }
+
+    pub fn host_count(&self) -> usize {
+        self.layout.hosts().len()
+    }
+
+    /// Waits for a request to shut down, or for a part to fail for good.
+    pub async fn ended(&mut self) -> anyhow::Result<()> {
+        ended(&mut self.processes, &mut self.tasks).await
+    }
+
+    /// Takes everything down. Returns what happened up to `end`, if the scenario began.
+    pub async fn stop(mut self, end: Duration) -> Option<Trace> {
+        if self.origin.is_some() && self.config.record {
+            tokio::time::sleep(REPORT_LAG).await;
+        }
+        self.kernel.stop_capturing();
+        self.captures.finish();
+        self.processes.stop().await;
+        self.tasks.shutdown().await;
+        self.wires.stop();
+        self.kernel.stop().await;
+        self.home.vacate();
+        Some(self.recorder.trace(self.origin?, end, &self.wires))
+    }
+}
+
+async fn ended(
+    processes: &mut Processes,
+    tasks: &mut JoinSet<anyhow::Result<()>>,
+) -> anyhow::Result<()> {
+    tokio::select! {
+        outcome = processes.ended() => outcome,
+        Some(outcome) = tasks.join_next() => outcome?,
+    }
+}
+
+/// Waits until every switch and agent has met the controller, and begins the scenario. Returns when
+/// it began, and the task that goes on recording.
+async fn begin(
+    controller: &Endpoint,
+    recorder: Recorder,
+    wires: Wires,
+) -> anyhow::Result<(Duration, impl Future<Output = anyhow::Result<()>> + use<>)> {
+    let (channel, give_up) = (controller.connect_lazy(), Instant::now() + START_PATIENCE);
+    loop {
+        let missing = match ControlClient::new(channel.clone())
+            .get_status(GetStatusRequest {})
+            .await
+            .map(tonic::Response::into_inner)
+        {
+            Ok(status)
+                if status.switches.iter().all(|switch| switch.ready)
+                    && status.hosts.iter().all(|host| host.agent_pid.is_some()) =>
+            {
+                break;
+            }
+            Ok(status) => status.warnings.join("; "),
+            Err(_) => "the controller does not answer".into(),
+        };
+        ensure!(Instant::now() < give_up, "the network did not come up: {missing}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    let following = recorder.follow(channel.clone(), wires).await?;
+    let started = SupervisionClient::new(channel)
+        .start(StartRequest {})
+        .await
+        .context("the scenario did not begin")?;
+    Ok((Duration::from_nanos(started.into_inner().at), following))
+}

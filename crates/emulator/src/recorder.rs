@@ -1,0 +1,166 @@
+//! Following the controller's observations: the wires obey them, and the rest make the trace.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tidemark_model::{FlowTrace, Level, LinkId, LinkTrace, Rate, Step, Trace};
+use tidemark_proto::control::internal::supervision_client::SupervisionClient;
+use tidemark_proto::control::internal::{NamedSample, Observation, RecordRequest};
+use tonic::transport::Channel;
+
+use crate::wires::Wires;
+
+/// About 100 MB. A network that stays up would otherwise record without end.
+const MOST_SAMPLES: usize = 4_000_000;
+const RETRY: Duration = Duration::from_millis(20);
+
+/// The times in here are Unix times.
+#[derive(Default)]
+struct Recorded {
+    steps: Vec<Step>,
+    flows: Vec<RecordedFlow>,
+    by_name: HashMap<String, usize>,
+    levels: BTreeMap<u32, Vec<(Duration, Level)>>,
+    samples: usize,
+    /// When the limit was reached.
+    full_at: Option<Duration>,
+}
+
+#[derive(Default)]
+struct RecordedFlow {
+    trace: FlowTrace,
+    /// The id and the byte count of the last sample. Each id counts from its own start.
+    counted: Option<(u32, u64)>,
+}
+
+impl Recorded {
+    fn flow(&mut self, name: &str) -> &mut RecordedFlow {
+        let index = *self.by_name.entry(name.to_owned()).or_insert(self.flows.len());
+        if index == self.flows.len() {
+            self.flows.push(RecordedFlow {
+                trace: FlowTrace { name: name.to_owned(), ..FlowTrace::default() },
+                counted: None,
+            });
+        }
+        &mut self.flows[index]
+    }
+
+    fn add(&mut self, observation: Observation) {
+        let Observation { changes, allowed, delivered, levels, .. } = observation;
+        self.samples += changes.len() + allowed.len() + delivered.len() + levels.len();
+        if self.samples > MOST_SAMPLES {
+            self.full_at.get_or_insert_with(|| {
+                tracing::warn!("the report ends here, at its limit of {MOST_SAMPLES} samples");
+                tidemark_rpc::unix_time()
+            });
+            return;
+        }
+        let at = Duration::from_nanos;
+        self.steps.extend(changes.iter().filter_map(|made| {
+            Some(Step { at: at(made.at), change: serde_json::from_str(&made.change).ok()? })
+        }));
+        let parts = |named: NamedSample| Some((named.sample?, named.name));
+        for (sample, name) in allowed.into_iter().filter_map(parts) {
+            self.flow(&name).trace.allowed.push((at(sample.at), Rate::from_bps(sample.value)));
+        }
+        for (sample, name) in delivered.into_iter().filter_map(parts) {
+            let flow = self.flow(&name);
+            let before = flow
+                .counted
+                .replace((sample.flow, sample.value))
+                .filter(|&(id, _)| id == sample.flow);
+            let more = before.map_or(0, |(_, bytes)| sample.value.saturating_sub(bytes));
+            let total = flow.trace.delivered.last().map_or(0, |&(_, total)| total) + more;
+            flow.trace.delivered.push((at(sample.at), total));
+        }
+        for sample in levels {
+            self.levels
+                .entry(sample.link)
+                .or_default()
+                .push((at(sample.at), Level::from_bits(sample.level)));
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Recorder {
+    samples: bool,
+    recorded: Arc<Mutex<Recorded>>,
+}
+
+impl Recorder {
+    pub fn new(samples: bool) -> Self {
+        Self { samples, recorded: Arc::default() }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Recorded> {
+        self.recorded.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Subscribes. The future that it returns follows the controller, and its successors.
+    pub async fn follow(
+        self,
+        controller: Channel,
+        wires: Wires,
+    ) -> anyhow::Result<impl Future<Output = anyhow::Result<()>> + use<>> {
+        let mut client =
+            SupervisionClient::new(controller).max_decoding_message_size(tidemark_rpc::MAX_MESSAGE);
+        let request = RecordRequest { samples: self.samples };
+        let mut stream = client.record(request).await?.into_inner();
+        Ok(async move {
+            loop {
+                while let Ok(Some(observation)) = stream.message().await {
+                    for (link, wire) in (0..).map(LinkId).zip(&observation.wires) {
+                        wires.set(link, Rate::from_bps(wire.capacity_bps), wire.cut);
+                    }
+                    self.lock().add(observation);
+                }
+                tokio::time::sleep(RETRY).await;
+                if let Ok(response) = client.record(request).await {
+                    stream = response.into_inner();
+                }
+            }
+        })
+    }
+
+    /// What happened from the Unix time `origin` until `end` after it.
+    pub fn trace(&self, origin: Duration, end: Duration, wires: &Wires) -> Trace {
+        let Recorded { mut steps, flows, mut levels, full_at, .. } =
+            std::mem::take(&mut *self.lock());
+        let end = full_at.map_or(end, |at| end.min(at.saturating_sub(origin)));
+        steps.iter_mut().for_each(|step| step.at = step.at.saturating_sub(origin));
+        steps.retain(|step| step.at <= end);
+        steps.sort_by_key(|step| step.at);
+        let flows = flows.into_iter().map(|RecordedFlow { trace, .. }| FlowTrace {
+            name: trace.name,
+            allowed: within(trace.allowed, origin, end),
+            delivered: within(trace.delivered, origin, end),
+        });
+        let counters = wires.counters();
+        let links = (0..).zip(&counters).map(|(link, counters)| LinkTrace {
+            link: LinkId(link),
+            level: within(levels.remove(&link).unwrap_or_default(), origin, end),
+            peak_queue_bytes: counters.peak_queue_bytes,
+            dropped: counters.dropped,
+        });
+        Trace {
+            end,
+            steps,
+            flows: flows.collect(),
+            links: links.filter(|link| link.level.len() > 1 || link.peak_queue_bytes > 0).collect(),
+            control_packets: counters.iter().map(|counters| counters.control_packets).sum(),
+        }
+    }
+}
+
+fn within<T>(
+    mut samples: Vec<(Duration, T)>,
+    origin: Duration,
+    end: Duration,
+) -> Vec<(Duration, T)> {
+    samples.iter_mut().for_each(|(at, _)| *at = at.saturating_sub(origin));
+    samples.retain(|(at, _)| *at <= end);
+    samples.sort_by_key(|(at, _)| *at);
+    samples
+}

@@ -1,0 +1,87 @@
+"""Builds a network's hosts and their links in Mininet, and holds them until stdin closes.
+
+Reads a plan as one line of JSON, and answers with one line: the process id of each host's shell.
+Tidemark starts the switches and agents itself, so that it can restart them.
+"""
+
+import json
+import signal
+import sys
+from subprocess import PIPE
+from typing import TypedDict
+
+from mininet.net import Mininet
+from mininet.node import Node, Switch
+
+
+class HostPlan(TypedDict):
+    ip: str
+    mac: str
+    switch: int
+    interface: str  # the switch's end of the link
+
+
+class Plan(TypedDict):
+    trunks: list[list[str]]  # for each switch, its interfaces to other switches; they exist
+    hosts: list[HostPlan]
+
+
+def run(node: Node, *commands: str) -> None:
+    output = node.cmd(" && ".join(commands), "&& echo done")
+    if output.split()[-1:] != ["done"]:
+        raise RuntimeError(output.strip())
+
+
+def quiet(interface: str) -> str:
+    """IPv6 autoconfiguration would litter the captures."""
+    setting = f"/proc/sys/net/ipv6/conf/{interface}/disable_ipv6"
+    return f"{{ ! [ -e {setting} ] || echo 1 > {setting}; }}"
+
+
+def without_offloads(interface: str) -> str:
+    """A software switch needs whole frames with finished checksums."""
+    return f"ethtool -K {interface} rx off tx off sg off tso off gso off gro off"
+
+
+def add_port(switch: Node, interface: str) -> None:
+    # Without `arp off`, this machine would answer the hosts' questions about its own addresses.
+    run(switch, quiet(interface), f"ip link set {interface} arp off up")
+
+
+def build(net: Mininet, plan: Plan) -> list[Node]:
+    switches = [net.addSwitch(f"s{n + 1}", cls=Switch) for n in range(len(plan["trunks"]))]
+    for switch, trunks in zip(switches, plan["trunks"], strict=True):
+        for interface in trunks:
+            add_port(switch, interface)
+    hosts = []
+    for number, wanted in enumerate(plan["hosts"], 1):
+        host, switch, port = net.addHost(f"h{number}"), switches[wanted["switch"]], wanted["interface"]
+        net.addLink(host, switch, intfName1="eth0", intfName2=port, addr1=wanted["mac"])
+        add_port(switch, port)
+        run(switch, without_offloads(port))
+        run(host, quiet("eth0"), without_offloads("eth0"))
+        # Neighbours are known beforehand, so that no flow's first packet waits for ARP.
+        peers = [other for other in plan["hosts"] if other is not wanted]
+        script = [f"address add {wanted['ip']}/32 dev eth0", "link set lo up", "route add default dev eth0"]
+        script += [f"neighbour add {peer['ip']} lladdr {peer['mac']} dev eth0" for peer in peers]
+        setup = host.popen(["ip", "-batch", "-"], stdin=PIPE)
+        _, errors = setup.communicate("\n".join(script).encode())
+        if setup.returncode:
+            raise RuntimeError(errors.decode().strip())
+        hosts.append(host)
+    return hosts
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    plan: Plan = json.loads(sys.stdin.readline())
+    net = Mininet(controller=None, build=False)
+    try:
+        print(json.dumps([host.pid for host in build(net, plan)]), flush=True)
+        sys.stdin.read()
+    finally:
+        net.stop()
+
+
+if __name__ == "__main__":
+    main()
