@@ -54,7 +54,6 @@ impl ScenarioArgs {
     }
 
     /// Like [`Self::load`] but without sample flows, for a network that gets its flows later.
-    #[allow(dead_code)]
     pub fn load_as_it_is(&self) -> anyhow::Result<Scenario> {
         self.adjust(self.read()?)
     }

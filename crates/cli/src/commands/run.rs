@@ -1,0 +1,188 @@
+//! `tidemark run`
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use serde_json::json;
+use tidemark_emulator::{Config, Emulation};
+use tidemark_model::{Rate, Scenario, Trace};
+use tidemark_protocols::Protocol;
+use tidemark_report::CaptureWriter;
+use tidemark_sim::Frame;
+use tidemark_solver::{FlowVerdict, Verdict};
+
+use crate::exit::bad_input;
+use crate::network::{NetworkArgs, switch_name};
+use crate::output::{PROGRESS_DELAY, print_json, print_table, rate, show_progress};
+use crate::process::{block_on, interruption};
+use crate::run_folder::RunFolder;
+
+/// A longer table shows only the flows that are furthest from their fair rates.
+const MOST_ROWS: usize = 50;
+
+/// Run a scenario, capture it, and judge the rates against the fair ones
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    network: NetworkArgs,
+    /// The folder for the captures and the report [default: out/NAME]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let network = &args.network;
+    let scenario = network.scenario.load()?;
+    Protocol::of(&scenario).map_err(bad_input)?;
+    let kind = network.kind()?;
+    let socket = || {
+        if network.socket.socket.is_some() {
+            network.socket.path()
+        } else {
+            tidemark_emulator::private_socket()
+        }
+    };
+    let config = kind.map(|kind| network.config(&scenario, kind, socket()?)).transpose()?;
+    let emulation = config
+        .map(|config| Emulation::new(Config { record: true, ..config }).map_err(bad_input))
+        .transpose()?;
+
+    let folder = args
+        .out
+        .as_deref()
+        .map_or_else(|| RunFolder::by_default(&network.scenario.file), RunFolder::prepare)?;
+    let trace = match emulation {
+        Some(emulation) => block_on(emulate(emulation, scenario.duration, &folder)),
+        None => simulate(&scenario, network.seed, &folder),
+    };
+    show_progress(None);
+    let verdict = folder.finish(&scenario, &trace?, switch_name(kind))?;
+    if args.json {
+        print_verdict_as_json(&scenario, &verdict, switch_name(kind), &folder)?;
+    } else {
+        print_verdict(&scenario, &verdict, switch_name(kind), &folder);
+    }
+    Ok(if verdict.converged { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+async fn emulate(
+    mut network: Emulation,
+    duration: Duration,
+    folder: &RunFolder,
+) -> anyhow::Result<Trace> {
+    let interrupted = interruption()?;
+    let running = async {
+        network.capture_in(&folder.path)?;
+        folder.note_captures()?;
+        network.start().await?;
+        while let Some(left) = duration.checked_sub(network.elapsed()) {
+            if let Ok(ended) =
+                tokio::time::timeout(left.min(Duration::from_millis(250)), network.ended()).await
+            {
+                ended?;
+                bail!("the network was shut down before the run was over");
+            }
+            if duration > PROGRESS_DELAY {
+                show_progress(Some((network.elapsed(), duration)));
+            }
+        }
+        Ok(())
+    };
+    let outcome = tokio::select! {
+        outcome = running => outcome,
+        () = interrupted => Err(anyhow::anyhow!("interrupted")),
+    };
+    let trace = network.stop(duration).await;
+    outcome.and(trace.context("the scenario did not begin"))
+}
+
+fn simulate(scenario: &Scenario, seed: u64, folder: &RunFolder) -> anyhow::Result<Trace> {
+    let capture = RefCell::new(CaptureWriter::create(folder.path.join("hosts.pcap")));
+    folder.note_captures()?;
+    let write = |frame: Frame| {
+        let mut capture = capture.borrow_mut();
+        if let Ok(Err(error)) =
+            capture.as_mut().map(|writer| writer.write(frame.at, frame.bytes, frame.bytes.len()))
+        {
+            *capture = Err(error);
+        }
+    };
+    let started = Instant::now();
+    let progress = |at: Duration| {
+        if started.elapsed() > PROGRESS_DELAY {
+            show_progress(Some((at, scenario.duration)));
+        }
+    };
+    let options = tidemark_sim::Options {
+        seed,
+        progress: Some(&progress),
+        frames: Some(&write),
+        ..Default::default()
+    };
+    let trace = tidemark_sim::simulate(scenario, &options).map_err(bad_input)?;
+    let mut capture = capture.into_inner().context("cannot write the capture")?;
+    capture.flush().context("cannot write the capture")?;
+    capture.warning().inspect(|warning| tracing::warn!("{warning}"));
+    Ok(trace)
+}
+
+fn print_verdict_as_json(
+    scenario: &Scenario,
+    verdict: &Verdict,
+    switch: &str,
+    folder: &RunFolder,
+) -> anyhow::Result<()> {
+    let flow = |flow: &FlowVerdict| json!({"name": flow.name, "rate_bps": flow.rate.bps(), "fair_bps": flow.fair.bps(), "delivered_bps": flow.delivered.map(Rate::bps)});
+    print_json(&json!({
+        "protocol": scenario.protocol,
+        "switch": switch,
+        "converged": verdict.converged,
+        "convergence_s": verdict.convergence.map(|time| time.as_secs_f64()),
+        "flows": verdict.flows.iter().map(flow).collect::<Vec<_>>(),
+        "out": folder.path.to_string_lossy(),
+    }))
+}
+
+fn print_verdict(scenario: &Scenario, verdict: &Verdict, switch: &str, folder: &RunFolder) {
+    let mut shown: Vec<&FlowVerdict> = verdict.flows.iter().collect();
+    if shown.len() > MOST_ROWS {
+        println!(
+            "The {MOST_ROWS} of {} flows that are furthest from their fair rates; --json lists all.\n",
+            shown.len()
+        );
+        shown.sort_by(|a, b| b.error().total_cmp(&a.error()));
+        shown.truncate(MOST_ROWS);
+    }
+    let row = |flow: &FlowVerdict| {
+        [
+            flow.name.clone(),
+            rate(flow.rate.bps()),
+            rate(flow.fair.bps()),
+            rate(flow.delivered.map(Rate::bps)),
+        ]
+    };
+    print_table(["flow", ">allowed", ">fair", ">delivered"], shown.into_iter().map(row));
+    let (protocol, percent) = (&scenario.protocol, (verdict.tolerance * 1e6).round() / 1e4);
+    let place = match switch {
+        "bmv2" => "on BMv2",
+        "sim" => "in the simulator",
+        _ => "on the embedded switch",
+    };
+    match verdict.convergence.filter(|_| verdict.converged) {
+        Some(time) => println!(
+            "\n{protocol} {place} converged in {:.1} ms, to within {percent}%.",
+            time.as_secs_f64() * 1e3
+        ),
+        None => println!(
+            "\n{protocol} {place} did not converge to within {percent}% in {:?}.",
+            scenario.duration
+        ),
+    }
+    println!("The captures and report.html are in {}.", folder.path.display());
+}

@@ -1,0 +1,151 @@
+//! `tidemark status`
+
+use std::process::ExitCode;
+
+use serde::Serialize;
+use serde_json::json;
+use tidemark_emulator::{Record, Role};
+use tidemark_proto::control::v1::{GetStatusRequest, LinkStatus, NetworkStatus};
+
+use crate::client::SocketArgs;
+use crate::output::{print_json, print_table, rate};
+
+/// Show the running network's links, hosts and processes, and anything that is wrong
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    socket: SocketArgs,
+    /// Print the status as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Part {
+    role: Role,
+    name: String,
+    pid: u32,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let status =
+        args.socket.call(true, async |mut client| client.get_status(GetStatusRequest {}).await)?;
+    let parts = parts(&status, Record::read(&args.socket.path()?));
+    if args.json {
+        print_as_json(&status, &parts)?;
+    } else {
+        print(&status, &parts);
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// An embedded network's switches and agents are no processes of their own, so it lists none.
+fn parts(status: &NetworkStatus, record: Option<Record>) -> Vec<Part> {
+    let controller = |name: &str, pid: u32| Part { role: Role::Controller, name: name.into(), pid };
+    let mut parts = vec![controller("controller", status.controller_pid)];
+    let Some(record) = record else {
+        parts.extend(status.hosts.iter().filter_map(|host| {
+            Some(Part { role: Role::Agent, name: host.name.clone(), pid: host.agent_pid? })
+        }));
+        return parts;
+    };
+    for process in record
+        .processes
+        .into_iter()
+        .filter(|process| process.is_alive() && process.pid != status.controller_pid)
+    {
+        match process.role {
+            Role::Controller => parts.push(controller("standby", process.pid)),
+            Role::Switch | Role::Agent => {
+                parts.push(Part { role: process.role, name: process.name, pid: process.pid })
+            }
+            _ => {}
+        }
+    }
+    parts
+}
+
+fn print_as_json(status: &NetworkStatus, parts: &[Part]) -> anyhow::Result<()> {
+    let hosts = status
+        .hosts
+        .iter()
+        .map(|host| json!({"name": host.name, "ip": host.ip, "switch": host.switch}));
+    let switches = status.switches.iter().map(|it| json!({"name": it.name, "address": it.address, "device_id": it.device_id, "ready": it.ready}));
+    let links = status.links.iter().map(|link| {
+        json!({
+            "from": link.from,
+            "to": link.to,
+            "up": link.up,
+            "capacity_bps": link.capacity_bps,
+            "reserved_bps": link.reserved_bps,
+            "load_bps": link.load_bps,
+            "level_bps": link.level_bps,
+            "flows": link.flows,
+        })
+    });
+    print_json(&json!({
+        "protocol": status.protocol,
+        "flow_count": status.flows,
+        "change_reports": status.change_reports,
+        "loop_latency_s": status.loop_latency_s,
+        "warnings": status.warnings,
+        "switches": switches.collect::<Vec<_>>(),
+        "links": links.collect::<Vec<_>>(),
+        "hosts": hosts.collect::<Vec<_>>(),
+        "processes": parts,
+    }))
+}
+
+fn print(status: &NetworkStatus, parts: &[Part]) {
+    let latency =
+        status.loop_latency_s.map_or("-".into(), |seconds| format!("{:.2} ms", seconds * 1e3));
+    println!(
+        "protocol {}, flows {}, reports of change {}, loop latency {latency}",
+        status.protocol, status.flows, status.change_reports
+    );
+    let controllers = parts
+        .iter()
+        .filter(|part| part.role == Role::Controller)
+        .map(|part| format!("{} pid {}", part.name, part.pid));
+    println!("{}\n", controllers.collect::<Vec<_>>().join(", "));
+
+    // A direction that nothing uses is shown only if the other is idle too.
+    let shown = status.links.iter().enumerate().filter(|&(index, link)| {
+        link.flows > 0 || (index % 2 == 0 && status.links[index + 1].flows == 0)
+    });
+    let row = |link: &LinkStatus| {
+        let name = format!("{} -> {}{}", link.from, link.to, if link.up { "" } else { " (down)" });
+        [
+            name,
+            link.flows.to_string(),
+            rate(link.capacity_bps),
+            rate(link.reserved_bps),
+            rate(link.load_bps),
+            rate(link.level_bps),
+        ]
+    };
+    print_table(
+        ["link", ">flows", ">capacity", ">minimums", ">load", ">φ"],
+        shown.map(|(_, link)| row(link)),
+    );
+
+    let pid = |role: Role, name: &str| {
+        parts
+            .iter()
+            .find(|part| part.role == role && part.name == name)
+            .map_or("-".into(), |part| part.pid.to_string())
+    };
+    println!();
+    let switches = status.switches.iter().map(|it| {
+        [it.name.clone(), it.address.clone(), it.device_id.to_string(), pid(Role::Switch, &it.name)]
+    });
+    print_table(["switch", "P4Runtime", ">device", ">pid"], switches);
+    println!();
+    let hosts = status.hosts.iter().map(|host| {
+        [host.name.clone(), host.ip.clone(), host.switch.clone(), pid(Role::Agent, &host.name)]
+    });
+    print_table(["host", "ip", "switch", ">agent pid"], hosts);
+    if !status.warnings.is_empty() {
+        println!("\nwarning: {}", status.warnings.join("\nwarning: "));
+    }
+}

@@ -1,0 +1,72 @@
+//! Tables, JSON and progress.
+
+use std::io::{IsTerminal, Write};
+use std::time::Duration;
+
+/// A run that is over sooner than this shows no progress.
+pub const PROGRESS_DELAY: Duration = Duration::from_millis(1500);
+
+/// `println!` panics when its reader has gone, as after `| head`. That is no news to anybody.
+pub fn end_quietly_on_closed_pipe() {
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic
+            .payload_as_str()
+            .is_some_and(|text| text.starts_with("failed printing to stdout: Broken pipe"))
+        {
+            usual(panic);
+        }
+    }));
+}
+
+pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+}
+
+pub fn print_json(document: &impl serde::Serialize) -> anyhow::Result<()> {
+    Ok(writeln!(std::io::stdout(), "{}", serde_json::to_string_pretty(document)?)?)
+}
+
+/// Prints aligned columns. A heading that starts with `>` is for a column of numbers.
+pub fn print_table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) {
+    let rows: Vec<[String; N]> =
+        [headings.map(|heading| heading.trim_start_matches('>').to_owned())]
+            .into_iter()
+            .chain(rows)
+            .collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    for row in &rows {
+        let cell = |column: usize| match (&row[column], widths[column]) {
+            (text, width) if headings[column].starts_with('>') => format!("{text:>width$}"),
+            (text, width) => format!("{text:<width$}"),
+        };
+        println!("{}", (0..N).map(cell).collect::<Vec<_>>().join("  ").trim_end());
+    }
+}
+
+/// A rate for a table, such as `4.250 Mbit/s`.
+pub fn rate(bps: impl Into<Option<u64>>) -> String {
+    match bps.into() {
+        None => "-".into(),
+        Some(bps @ 1_000_000_000..) => format!("{:.3} Gbit/s", bps as f64 / 1e9),
+        Some(bps @ 1_000_000..) => format!("{:.3} Mbit/s", bps as f64 / 1e6),
+        Some(bps) => format!("{:.3} kbit/s", bps as f64 / 1e3),
+    }
+}
+
+/// Shows how far a run has got, on a terminal. `None` takes the line away.
+pub fn show_progress(done: Option<(Duration, Duration)>) {
+    if std::io::stderr().is_terminal() {
+        let line = done.map(|(at, total)| {
+            format!("{:3.0}% of {total:?}", 100.0 * at.div_duration_f64(total).min(1.0))
+        });
+        eprint!("\r\x1b[K{}", line.unwrap_or_default());
+    }
+}
