@@ -22,6 +22,12 @@ local FLAGS = {
     { "notice", "A link sent it unasked" },
 }
 
+-- B-Neck keeps the kind of message in the two lowest bits of the sequence number.
+local B_NECK_MESSAGES = {
+    forward = { "Probe", "SetBottleneck", "Leave" },
+    backward = { "Response", "Bottleneck", "Update" },
+}
+
 local protocol_names = {}
 for number, protocol in pairs(PROTOCOLS) do
     protocol_names[number] = protocol.name
@@ -38,6 +44,7 @@ local field = {
     mr = ProtoField.uint64("tidemark.mr", "Minimum rate (MR)"),
     er = ProtoField.uint64("tidemark.er", "Explicit rate (ER)"),
     name = ProtoField.string("tidemark.name", "Flow name"),
+    message = ProtoField.string("tidemark.b_neck.message", "Message"),
 }
 for _, flag in ipairs(FLAGS) do
     local name, meaning = flag[1], flag[2]
@@ -118,12 +125,12 @@ function rm.dissector(buffer, info, root)
     end
 
     local number, flags = buffer(OFFSET.protocol, 1), buffer(OFFSET.flags, 1)
-    local hop, flow = buffer(OFFSET.hop, 1), buffer(OFFSET.flow, 4)
+    local hop, flow, sequence = buffer(OFFSET.hop, 1), buffer(OFFSET.flow, 4), buffer(OFFSET.sequence, 4)
     tree:add(field.protocol, number)
     local set = add_flags(tree, flags)
     tree:add(field.hop, hop)
     tree:add(field.flow, flow)
-    tree:add(field.sequence, buffer(OFFSET.sequence, 4))
+    tree:add(field.sequence, sequence)
     local rates = {}
     for _, name in ipairs({ "cr", "mr", "er" }) do
         local range = buffer(OFFSET[name], 8)
@@ -139,8 +146,12 @@ function rm.dissector(buffer, info, root)
         tree:add(field.name, range, name)
     end
     local direction = flags:uint() % (2 * FLAG.backward) >= FLAG.backward and "backward" or "forward"
+    local message = protocol_names[number:uint()] == "b-neck" and B_NECK_MESSAGES[direction][sequence:uint() % 4]
+    if message then
+        tree:add(field.message, sequence, message)
+    end
     local summary = string.format(
-        "%s %s%s hop=%d CR=%s ER=%s", name, direction, set, hop:uint(), rates.cr, rates.er)
+        "%s %s%s hop=%d CR=%s ER=%s", name, message or direction, set, hop:uint(), rates.cr, rates.er)
     info.cols.info = summary
     tree:append_text(", " .. name .. " " .. direction)
 end

@@ -72,6 +72,7 @@ fn tshark_reads_every_field_and_survives_odd_packets() {
         assert_eq!(row[..10], head.iter().chain(&rest).map(u64::to_string).collect::<Vec<_>>());
         assert_eq!(row[10].as_bytes(), name);
     }
+    assert!(rows[0][12].starts_with("s1 Probe [START] hop=0 CR=2 Mbit/s"), "{}", rows[0][12]);
     let infos: Vec<_> = rows[200..].iter().map(|row| &row[12]).collect();
     assert_eq!(infos, ["RM packet, cut short", "RM packet of version 2", "Link probe"]);
 }
