@@ -7,6 +7,8 @@
 //! Levels are in bit/s per millionth of weight. Sums of weights and of whole rates are exact; the
 //! only rounding is that of `f64` in the rates of fixed flows, far below 1 bit/s.
 
+use std::hint::black_box;
+
 use tidemark_model::{LinkId, Rate, Terms, Weight};
 
 use crate::lowest::Lowest;
@@ -14,6 +16,11 @@ use crate::{Limit, LinkShare, Problem, Share, Solution};
 
 /// A link with less than this many bit/s to spare is full.
 const FULL: f64 = 0.01;
+
+/// How many flows are brought into the cache at a time.
+const BATCH: usize = 64;
+
+const NO_LINK: LinkId = LinkId(u32::MAX);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
@@ -80,39 +87,33 @@ struct Filling<'a> {
     problem: &'a Problem,
     links: Vec<Link>,
     stages: Vec<Stage>,
-    shares: Vec<Share>,
+    /// By flow, the link that fixed it, or [`NO_LINK`].
+    bottlenecks: Vec<LinkId>,
+    /// By link, the level at which it filled.
+    levels: Vec<Option<f64>>,
+    /// Holds a lower bound on that level for the other links. Fixing a flow only delays its
+    /// links, so their entries are corrected when they come up.
+    next_full: Lowest,
 }
 
 pub fn fill(problem: &Problem) -> Solution {
     let (mut filling, corners) = Filling::start(problem);
     let crossings = Crossings::new(problem);
-    // Holds a lower bound for each link. Fixing a flow only delays its links, so their entries
-    // are corrected when they come up.
-    let mut next_full = Lowest::new(filling.links.iter().map(|link| link.fills_at()));
-    let mut levels = vec![None; filling.links.len()];
-    let mut corners = corners.iter().peekable();
-    let mut level = 0.0_f64;
-    loop {
-        let (bound, link) = next_full.peek();
-        if let Some(corner) = corners.next_if(|corner| corner.level <= bound) {
-            level = corner.level;
-            filling.turn(corner, &mut next_full);
-        } else if bound == f64::INFINITY {
-            break;
-        } else if filling.links[link].fills_at() > bound {
-            next_full.set(link, filling.links[link].fills_at());
-        } else {
-            level = level.max(bound);
-            levels[link] = Some(level);
-            for flow in crossings.on(link) {
-                filling.fix(flow, level, Some(LinkId(link as u32)));
-            }
-            next_full.set(link, f64::INFINITY);
+    let mut batch = Vec::new();
+    for corners in corners.chunks(BATCH) {
+        filling.keep_unfixed(corners.iter().map(|corner| corner.flow as usize), &mut batch);
+        filling.preload(&batch);
+        for corner in corners {
+            filling.rise_to(corner.level, &crossings, &mut batch);
+            filling.turn(corner);
         }
     }
-    let links = levels.into_iter().enumerate();
-    let links = links.map(|(link, level)| filling.outcome(link, level, &crossings)).collect();
-    Solution { flows: filling.shares, links }
+    filling.rise_to(f64::INFINITY, &crossings, &mut batch);
+    drop(corners);
+
+    let flows: Vec<Share> = (0..problem.terms.len()).map(|flow| filling.share(flow)).collect();
+    let links = (0..filling.links.len()).map(|link| filling.outcome(link, &flows, &crossings));
+    Solution { links: links.collect(), flows }
 }
 
 impl<'a> Filling<'a> {
@@ -142,14 +143,70 @@ impl<'a> Filling<'a> {
         }
         // No level is negative, so the bits sort as the numbers do.
         corners.sort_unstable_by_key(|corner| corner.level.to_bits());
-        let shares = vec![Share { rate: Rate::MAX, limit: Limit::Peak }; stages.len()];
-        (Self { problem, links, stages, shares }, corners)
+        let filling = Self {
+            problem,
+            bottlenecks: vec![NO_LINK; stages.len()],
+            levels: vec![None; links.len()],
+            next_full: Lowest::new(links.iter().map(|link| link.fills_at())),
+            links,
+            stages,
+        };
+        (filling, corners)
     }
 
-    fn turn(&mut self, corner: &Corner, next_full: &mut Lowest) {
+    /// Replaces `batch` with those of `flows` that are not fixed, without a branch to mispredict.
+    fn keep_unfixed(&self, flows: impl Iterator<Item = usize>, batch: &mut Vec<usize>) {
+        batch.clear();
+        batch.extend(flows);
+        let mut kept = 0;
+        for index in 0..batch.len() {
+            batch[kept] = batch[index];
+            kept += usize::from(self.stages[batch[index]] != Stage::Fixed);
+        }
+        batch.truncate(kept);
+    }
+
+    /// Reads the flows' data once in loops that do nothing else. The cache misses then overlap,
+    /// where the real work would wait for each in turn.
+    fn preload(&self, flows: &[usize]) {
+        for &flow in flows {
+            black_box((self.problem.terms[flow], self.problem.route(flow).len()));
+        }
+        for &flow in flows {
+            let route = self.problem.route(flow);
+            black_box((route.first().copied(), route.last().copied()));
+        }
+    }
+
+    /// Fixes the flows of each link that fills below `ceiling`. `batch` is scratch space.
+    fn rise_to(&mut self, ceiling: f64, crossings: &Crossings, batch: &mut Vec<usize>) {
+        while let (bound, link) = self.next_full.peek()
+            && bound < ceiling
+        {
+            let level = self.links[link].fills_at();
+            if level > bound {
+                self.next_full.set(link, level);
+                continue;
+            }
+            // Rounding can take a room of nothing below zero.
+            let level = level.max(0.0);
+            self.levels[link] = Some(level);
+            self.next_full.set(link, f64::INFINITY);
+            self.keep_unfixed(crossings.on(link), batch);
+            for flows in batch.chunks(BATCH) {
+                self.preload(flows);
+                for &flow in flows {
+                    self.fix(flow, level);
+                    self.bottlenecks[flow] = LinkId(link as u32);
+                }
+            }
+        }
+    }
+
+    fn turn(&mut self, corner: &Corner) {
         let flow = corner.flow as usize;
         if corner.is_peak {
-            self.fix(flow, f64::INFINITY, None);
+            self.fix(flow, f64::INFINITY);
         } else if self.stages[flow] == Stage::Waiting {
             self.stages[flow] = Stage::Growing;
             let terms = &self.problem.terms[flow];
@@ -157,56 +214,64 @@ impl<'a> Filling<'a> {
                 let link = &mut self.links[id.index()];
                 link.room += real(terms.min - terms.base);
                 link.weight += weight(terms);
-                if link.fills_at() < next_full.get(id.index()) {
-                    next_full.set(id.index(), link.fills_at());
+                // A looser bound than need be saves most updates; it is corrected when it comes up.
+                let fills_at = link.fills_at();
+                if fills_at < self.next_full.get(id.index()) {
+                    self.next_full.set(id.index(), fills_at.min(fills_at.midpoint(corner.level)));
                 }
             }
         }
     }
 
-    /// Gives `flow` its rate at `level` for good, unless it has a rate already.
-    fn fix(&mut self, flow: usize, level: f64, bottleneck: Option<LinkId>) {
-        let stage = std::mem::replace(&mut self.stages[flow], Stage::Fixed);
-        if stage == Stage::Fixed {
-            return;
-        }
-        let terms = &self.problem.terms[flow];
-        let mut rate = terms.min;
-        if stage == Stage::Growing {
-            let share = real(terms.base) + level * weight(terms) as f64;
-            let exact = share.min(real(terms.peak)).max(real(terms.min));
+    /// Stops `flow` at its rate at `level`, unless it has stopped already.
+    fn fix(&mut self, flow: usize, level: f64) {
+        if std::mem::replace(&mut self.stages[flow], Stage::Fixed) == Stage::Growing {
+            let terms = &self.problem.terms[flow];
+            let gained = rate_at(terms, level) - real(terms.base);
             for link in self.problem.route(flow) {
-                self.links[link.index()].room -= exact - real(terms.base);
+                self.links[link.index()].room -= gained;
                 self.links[link.index()].weight -= weight(terms);
             }
-            rate = whole(exact);
         }
-        let limit = match bottleneck {
-            Some(_) if rate == terms.peak && rate < Rate::MAX => Limit::Peak,
-            Some(link) if rate == terms.min && rate > Rate::ZERO => Limit::Min(link),
-            Some(link) => Limit::Link(link),
-            None => Limit::Peak,
-        };
-        self.shares[flow] = Share { rate, limit };
     }
 
-    fn outcome(&self, link: usize, level: Option<f64>, crossings: &Crossings) -> LinkShare {
+    fn share(&self, flow: usize) -> Share {
+        let (terms, link) = (&self.problem.terms[flow], self.bottlenecks[flow]);
+        let Some(&Some(level)) = self.levels.get(link.index()) else {
+            return Share { rate: terms.peak, limit: Limit::Peak };
+        };
+        let rate = whole(rate_at(terms, level));
+        let limit = if rate == terms.peak && rate < Rate::MAX {
+            Limit::Peak
+        } else if rate == terms.min && rate > Rate::ZERO {
+            Limit::Min(link)
+        } else {
+            Limit::Link(link)
+        };
+        Share { rate, limit }
+    }
+
+    fn outcome(&self, link: usize, shares: &[Share], crossings: &Crossings) -> LinkShare {
         let (available, spare) = (self.problem.capacities[link], self.links[link].room);
         // Flows that were all fixed elsewhere can still fill a link exactly.
         let tied_level = || {
             let level_of = |flow: usize| {
-                let (terms, rate) = (&self.problem.terms[flow], self.shares[flow].rate);
+                let (terms, rate) = (&self.problem.terms[flow], shares[flow].rate);
                 if rate > terms.min { level_for(terms, rate) } else { 0.0 }
             };
             crossings.on(link).map(level_of).reduce(f64::max)
         };
-        let level = level.or_else(|| if spare < FULL { tied_level() } else { None });
+        let level = self.levels[link].or_else(|| if spare < FULL { tied_level() } else { None });
         LinkShare {
             available,
             load: whole(real(available) - spare),
             level: level.map(|level| whole(level * Weight::ONE.millionths() as f64)),
         }
     }
+}
+
+fn rate_at(terms: &Terms, level: f64) -> f64 {
+    (real(terms.base) + level * weight(terms) as f64).min(real(terms.peak)).max(real(terms.min))
 }
 
 fn level_for(terms: &Terms, rate: Rate) -> f64 {
@@ -218,7 +283,8 @@ fn weight(terms: &Terms) -> i64 {
 }
 
 fn real(rate: Rate) -> f64 {
-    rate.bps() as f64
+    // The signed conversion is one instruction.
+    rate.bps() as i64 as f64
 }
 
 fn whole(bps: f64) -> Rate {
