@@ -159,6 +159,9 @@ pub fn read_text(file: &Path) -> anyhow::Result<String> {
         return Err(too_large());
     }
     let decoded = tidemark_import::decode(&bytes).map_err(|why| refuse(file, why))?;
+    if decoded.text.trim().is_empty() {
+        return Err(refuse(file, "the file is empty"));
+    }
     warn(file, decoded.note);
     Ok(decoded.text)
 }

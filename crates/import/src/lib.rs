@@ -52,7 +52,9 @@ pub fn import(text: &str, capacity: Option<Rate>) -> Result<Option<Imported>, Er
     let word = first.split([' ', '\t', '[', '(']).next().unwrap_or_default();
     let draft = match &*word.to_lowercase() {
         _ if first.starts_with('<') => xml::read(text)?,
-        _ if first.starts_with('{') => p4_json::read(text)?,
+        _ if first.starts_with('{') || first.starts_with("//") && text.contains("\"links\"") => {
+            p4_json::read(text)?
+        }
         // A scenario may have misspelt keys with these names.
         _ if first[word.len()..].trim_start().starts_with('=') => return Ok(None),
         "?sndlib" | "meta" | "nodes" => sndlib::read_native(text)?,

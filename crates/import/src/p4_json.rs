@@ -97,8 +97,8 @@ fn edge(
             let split =
                 end.rsplit_once("-p").and_then(|(name, port)| Some((name, port.parse().ok()?)));
             match split.filter(|_| !is_declared(end)) {
-                Some((name, port)) => (name.to_owned(), Some(port)),
-                None => (end.to_owned(), get(own, key).and_then(|port| plain(port).parse().ok())),
+                Some((name, port)) => (name.to_owned(), Some(Ok(port))),
+                None => (end.to_owned(), get(own, key).map(port)),
             }
         });
     if option("loss").is_some_and(|loss| plain(loss).parse() != Ok(0.0)) {
@@ -108,13 +108,17 @@ fn edge(
         ends: [a, b],
         capacity: nth(1).or(option("bw")).map(bandwidth).transpose()?.flatten(),
         delay: nth(0).or(option("delay")).map(|value| delay(value, notes)).transpose()?,
-        ports: [port_a, port_b],
+        ports: [port_a.transpose()?, port_b.transpose()?],
         ..Edge::default()
     })
 }
 
 fn plain(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_owned())
+}
+
+fn port(value: &Value) -> Result<u64, String> {
+    plain(value).trim_end_matches(".0").parse().map_err(|_| format!("{value} is not a port"))
 }
 
 /// Mininet counts in Mbit/s.

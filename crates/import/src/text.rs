@@ -23,7 +23,7 @@ pub struct Text {
 }
 
 /// Reads UTF-8, UTF-16, or the encoding that an XML declaration names. Anything else is taken for
-/// Windows-1252, which includes ISO-8859-1.
+/// Windows-1252, which includes ISO-8859-1, unless that would garble it.
 pub fn decode(bytes: &[u8]) -> Result<Text, Error> {
     if let Some((_, what)) = NOT_TEXT.iter().find(|(start, _)| bytes.starts_with(start)) {
         return Err(Error::new(format!("this file is {what}")));
@@ -37,7 +37,8 @@ pub fn decode(bytes: &[u8]) -> Result<Text, Error> {
         _ if is_utf8 => Some(UTF_8),
         _ => declared(bytes),
     };
-    let (text, encoding, damaged) = known.unwrap_or(WINDOWS_1252).decode(bytes);
+    let fallback = if known.is_none() && looks_western(bytes) { WINDOWS_1252 } else { UTF_8 };
+    let (text, encoding, damaged) = known.unwrap_or(fallback).decode(bytes);
     let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\x1a']);
     let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
     let line_of =
@@ -55,6 +56,13 @@ pub fn decode(bytes: &[u8]) -> Result<Text, Error> {
         format!("line {line} is not UTF-8; assumed the encoding Windows-1252 (ISO-8859-1)")
     });
     Ok(Text { text, note })
+}
+
+/// Accents stand among ASCII letters. Whole words without any are in another script, and UTF-8
+/// beside them means that the file is damaged.
+fn looks_western(bytes: &[u8]) -> bool {
+    bytes.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
+        && bytes.split(u8::is_ascii).all(|run| run.len() < 4)
 }
 
 fn declared(bytes: &[u8]) -> Option<&'static Encoding> {

@@ -43,7 +43,10 @@ fn a_declared_encoding_is_obeyed_and_other_bytes_are_refused() {
     let decoded = decode(b"<?xml version='1.0' encoding='ISO-8859-2'?><a>\xa3</a>").unwrap();
     assert!(decoded.text.contains('Ł') && decoded.note.is_none());
     assert!(decode(b"PK\x03\x04").unwrap_err().message.contains("save it as CSV"));
-    assert_eq!(decode(b"\xef\xbb\xbfa\n\xff").unwrap_err().line, Some(2));
+    let (stray_byte, cyrillic) = (b"caf\xc3\xa9\n\xeb", b"name\n\xd1\xe5\xf2\xfc");
+    for bytes in [&stray_byte[..], cyrillic] {
+        assert_eq!(decode(bytes).unwrap_err().line, Some(2));
+    }
 }
 
 #[test]

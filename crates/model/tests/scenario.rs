@@ -80,6 +80,7 @@ fn misspellings_get_a_suggestion() {
 fn mistakes_are_refused_on_their_own_line() {
     assert_refused(&flow("f", "min = 4Mbps"), 5, "needs quotes");
     assert_refused(&flow("f", "min = \u{201c}4Mbps\u{201d}"), 5, "curly");
+    assert_refused(&flow("f", "min =\u{a0}'4Mbps'"), 5, "no-break space");
     assert_refused(&flow("f", "min = '1M'\nMIN = '2M'"), 6, "two ways");
     assert_refused(&flow("f", "start = '1s'\nstop = '1s'"), 6, "not after its start");
     assert_refused("format = 2\nnovelty = true", 2, "format 2 is newer");

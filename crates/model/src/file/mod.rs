@@ -157,6 +157,8 @@ fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
     let value = line.split_once('=').map_or("", |(_, value)| value.trim());
     let cause = if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
         "text needs straight quotes (\"), not curly ones"
+    } else if text[start..].lines().next().is_some_and(|line| line.contains('\u{a0}')) {
+        "a no-break space stands where a plain one must"
     } else if value.starts_with(|c: char| c.is_ascii_digit())
         && value.ends_with(char::is_alphabetic)
     {
