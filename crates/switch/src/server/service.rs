@@ -9,11 +9,11 @@ use tidemark_proto::p4::v1::p4_runtime_server::P4Runtime;
 use tidemark_proto::p4::v1::set_forwarding_pipeline_config_request::Action;
 use tidemark_proto::p4::v1::write_request::Atomicity;
 use tidemark_proto::p4::v1::{
-    self, CapabilitiesRequest, CapabilitiesResponse, Entity, ForwardingPipelineConfig,
+    self, CapabilitiesRequest, CapabilitiesResponse, ForwardingPipelineConfig,
     GetForwardingPipelineConfigRequest, GetForwardingPipelineConfigResponse, ReadRequest,
     ReadResponse, SetForwardingPipelineConfigRequest, SetForwardingPipelineConfigResponse,
-    StreamMessageRequest, StreamMessageResponse, TableEntry, Uint128, Update, WriteRequest,
-    WriteResponse, entity, stream_message_request, update,
+    StreamMessageRequest, StreamMessageResponse, Uint128, WriteRequest, WriteResponse,
+    stream_message_request,
 };
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
@@ -190,24 +190,18 @@ impl Switch {
             Action::Unspecified => {
                 return Err(Status::invalid_argument("the request has no action"));
             }
+            Action::ReconcileAndCommit => {
+                return Err(Status::unimplemented("entries cannot be kept across a push"));
+            }
             Action::Commit => None,
             _ => Some(load(request.config.unwrap_or_default())?),
         };
 
         // The election may have changed while the program was loading.
         let mut state = state()?;
-        let mut loaded = loaded
+        let loaded = loaded
             .or_else(|| state.staged.take())
             .ok_or_else(|| Status::failed_precondition("no pipeline has been saved"))?;
-        if let (Action::ReconcileAndCommit, Some(old)) = (action, &state.running) {
-            let every_entry =
-                Entity { entity: Some(entity::Entity::TableEntry(TableEntry::default())) };
-            for entity in old.device.read(&every_entry)? {
-                loaded
-                    .device
-                    .write(&Update { r#type: update::Type::Insert.into(), entity: Some(entity) })?;
-            }
-        }
         match action {
             Action::Verify => {}
             Action::VerifyAndSave => state.staged = Some(loaded),

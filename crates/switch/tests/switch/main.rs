@@ -1,0 +1,32 @@
+//! One binary for all of the switch's tests, since each one takes seconds to link.
+
+mod bmv2;
+mod client;
+mod differential;
+mod finsy;
+#[cfg(target_os = "linux")]
+mod interfaces;
+mod loading;
+mod p4runtime;
+mod script;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+fn skip(missing: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    writeln!(io::stderr(), "SKIPPED {test}: needs {missing}").unwrap();
+}
+
+fn test_file(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(path)
+}
+
+fn gmm() -> tidemark_p4::Pipeline {
+    tidemark_p4::bundled("gmm").unwrap()
+}
+
+/// An ARP request for 10.0.0.`host`.
+fn who_has(host: u8) -> Vec<u8> {
+    [&[0xff; 12][..], &[0x08, 0x06], &[0; 24], &[10, 0, 0, host]].concat()
+}
