@@ -55,14 +55,22 @@ def build(net: Mininet, plan: Plan) -> list[Node]:
             add_port(switch, interface)
     hosts = []
     for number, wanted in enumerate(plan["hosts"], 1):
-        host, switch, port = net.addHost(f"h{number}"), switches[wanted["switch"]], wanted["interface"]
+        host, switch, port = (
+            net.addHost(f"h{number}"),
+            switches[wanted["switch"]],
+            wanted["interface"],
+        )
         net.addLink(host, switch, intfName1="eth0", intfName2=port, addr1=wanted["mac"])
         add_port(switch, port)
         run(switch, without_offloads(port))
         run(host, quiet("eth0"), without_offloads("eth0"))
         # Neighbours are known beforehand, so that no flow's first packet waits for ARP.
         peers = [other for other in plan["hosts"] if other is not wanted]
-        script = [f"address add {wanted['ip']}/32 dev eth0", "link set lo up", "route add default dev eth0"]
+        script = [
+            f"address add {wanted['ip']}/32 dev eth0",
+            "link set lo up",
+            "route add default dev eth0",
+        ]
         script += [f"neighbour add {peer['ip']} lladdr {peer['mac']} dev eth0" for peer in peers]
         setup = host.popen(["ip", "-batch", "-"], stdin=PIPE)
         _, errors = setup.communicate("\n".join(script).encode())
