@@ -1,5 +1,6 @@
 //! Measures each of Tidemark's speed targets beside its peer, and prints a Markdown table.
 
+mod live;
 mod peers;
 mod simulator;
 mod solver;
@@ -35,6 +36,11 @@ impl Row {
 type Benchmark = fn() -> anyhow::Result<Vec<Row>>;
 
 const BENCHMARKS: &[(&str, Benchmark)] = &[
+    ("convergence", live::convergence::measure),
+    ("loop", live::convergence::measure_loop),
+    ("crowd", live::crowd::measure),
+    ("applications", live::applications::measure),
+    ("faults", live::faults::measure),
     ("peers", peers::measure),
     ("switch", switch::measure),
     ("solver", solver::measure),
