@@ -16,7 +16,7 @@ const SESSION_MASK: u32 = 0x7fff;
 /// One for every value of [`Slot`], so that indexing needs no check. Unused pages are never touched.
 type Slots = [u128; 1 << Slot::BITS];
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Replica {
     pub port: u16,
     pub instance: u16,

@@ -101,5 +101,7 @@ fn replicas_of(session: &CloneSessionEntry) -> Result<Vec<Replica>> {
         }
         replicas.push(replica);
     }
+    // BMv2 reads them back in this order.
+    replicas.sort();
     Ok(replicas)
 }

@@ -7,7 +7,7 @@ use tidemark_proto::p4::v1::entity::Entity;
 use tidemark_proto::p4::v1::field_match::{Exact, FieldMatchType};
 use tidemark_proto::p4::v1::update::Type;
 use tidemark_proto::p4::v1::{Action, FieldMatch, TableAction, TableEntry, action, table_action};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::{Device, Member, Result, id_and_name, is_called};
 use crate::LoadError;
@@ -242,7 +242,8 @@ impl Device {
         // UNKNOWN is what BMv2 says whenever its tables, rather than its server, refuse.
         match (kind, table.entries.contains_key(&key)) {
             _ if binding.has_const_entries || key.is_empty() => {
-                Err(Status::unknown(format!("the entries of `{name}` cannot be changed")))
+                let code = if kind == Type::Insert { Code::Unknown } else { Code::NotFound };
+                Err(Status::new(code, format!("the entries of `{name}` cannot be changed")))
             }
             (Type::Insert, true) => {
                 Err(Status::already_exists(format!("`{name}` has an entry with this key")))
