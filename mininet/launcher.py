@@ -24,6 +24,7 @@ class HostPlan(TypedDict):
 class Plan(TypedDict):
     trunks: list[list[str]]  # for each switch, its interfaces to other switches; they exist
     hosts: list[HostPlan]
+    mtu: int  # of the links; applications keep to 1,500 all the same
 
 
 def run(node: Node, *commands: str) -> None:
@@ -43,16 +44,16 @@ def without_offloads(interface: str) -> str:
     return f"ethtool -K {interface} rx off tx off sg off tso off gso off gro off"
 
 
-def add_port(switch: Node, interface: str) -> None:
+def add_port(switch: Node, interface: str, mtu: int) -> None:
     # Without `arp off`, this machine would answer the hosts' questions about its own addresses.
-    run(switch, quiet(interface), f"ip link set {interface} arp off up")
+    run(switch, quiet(interface), f"ip link set {interface} mtu {mtu} arp off up")
 
 
 def build(net: Mininet, plan: Plan) -> list[Node]:
     switches = [net.addSwitch(f"s{n + 1}", cls=Switch) for n in range(len(plan["trunks"]))]
     for switch, trunks in zip(switches, plan["trunks"], strict=True):
         for interface in trunks:
-            add_port(switch, interface)
+            add_port(switch, interface, plan["mtu"])
     hosts = []
     for number, wanted in enumerate(plan["hosts"], 1):
         host, switch, port = (
@@ -61,7 +62,7 @@ def build(net: Mininet, plan: Plan) -> list[Node]:
             wanted["interface"],
         )
         net.addLink(host, switch, intfName1="eth0", intfName2=port, addr1=wanted["mac"])
-        add_port(switch, port)
+        add_port(switch, port, plan["mtu"])
         run(switch, without_offloads(port))
         run(host, quiet("eth0"), without_offloads("eth0"))
         # Neighbours are known beforehand, so that no flow's first packet waits for ARP.
@@ -69,7 +70,8 @@ def build(net: Mininet, plan: Plan) -> list[Node]:
         script = [
             f"address add {wanted['ip']}/32 dev eth0",
             "link set lo up",
-            "route add default dev eth0",
+            f"link set eth0 mtu {plan['mtu']}",
+            "route add default dev eth0 mtu 1500",
         ]
         script += [f"neighbour add {peer['ip']} lladdr {peer['mac']} dev eth0" for peer in peers]
         setup = host.popen(["ip", "-batch", "-"], stdin=PIPE)

@@ -49,6 +49,8 @@ pub struct Options {
     pub security: Security,
     /// Whether the scenario waits to be started by whoever is building the network.
     pub paused: bool,
+    /// The largest frame that every link carries, which test traffic may use.
+    pub largest_frame: u32,
     /// For `control_loss`.
     pub seed: u64,
     pub judge: Judge,

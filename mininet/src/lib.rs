@@ -24,6 +24,7 @@ const TEARDOWN_PATIENCE: Duration = Duration::from_secs(30);
 pub struct Plan {
     pub trunks: Vec<Vec<String>>,
     pub hosts: Vec<HostPlan>,
+    pub mtu: u32,
 }
 
 #[derive(Debug, Serialize)]

@@ -70,6 +70,7 @@ impl Core {
             eager: tuning.eager,
             hold_increases: tuning.hold_increases,
             packet_size: tuning.packet_size,
+            largest_frame: self.largest_frame,
         };
         let flows = kept.into_iter().filter_map(|id| self.order_for(id, host)).collect();
         self.give(host, Orders { settings: Some(settings), flows, ..Orders::default() });

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rand::RngExt;
-use tidemark_model::{Change, Level, LinkId, Rate, SwitchId, Traffic};
+use tidemark_model::{Level, LinkId, Rate, SwitchId};
 use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::wire::{Flags, FlowId, RM_PORT, Rm};
 use tidemark_protocols::{LinkControl, LinkSetup, Message, Op};
@@ -86,8 +86,7 @@ impl Core {
     /// Gives the switch's links new tasks, unless both sides have kept their state.
     fn start_links(&mut self, switch: SwitchId, resumed: bool) {
         let topology = self.network.topology().clone();
-        let is_background = |change: &Change| matches!(change, Change::Add(spec) if matches!(spec.traffic, Traffic::Background(_)));
-        let background = self.scenario.steps.iter().any(|step| is_background(&step.change));
+        let background = self.scenario.has_background();
         let mut fresh = topology.outgoing(switch).to_vec();
         fresh.retain(|link| !resumed || self.links[link.index()].task.is_none());
         for &link in &fresh {

@@ -49,6 +49,7 @@ pub(crate) struct Core {
     protocol: &'static Protocol,
     schema: Arc<Schema>,
     addresses: Vec<(Address, u64)>,
+    largest_frame: u32,
     judge: Judge,
     store: Store,
 
@@ -91,6 +92,7 @@ impl Shared {
                 protocol: options.protocol,
                 schema,
                 addresses: options.switches.clone(),
+                largest_frame: options.largest_frame,
                 judge: options.judge,
                 store,
                 progress: Progress::default(),

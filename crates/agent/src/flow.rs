@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use tidemark_model::{Pattern, Rate, Terms};
 use tidemark_proto::control::internal::{AgentReport, FlowSample};
+use tidemark_protocols::frame::JUMBO_FRAME;
 use tidemark_protocols::wire::{DATA_PORT, DataHeader, FlowId, HEADERS_LEN, RM_PORT, Rm};
 use tidemark_protocols::{Endpoint, Source};
 
 use crate::application::{Application, Shapers};
-use crate::pacer::{LARGEST_FRAME, Pacer};
+use crate::pacer::{Pacer, Sizing};
 
 /// The most frames that one flow sends before the others get their turn.
 const BURST: usize = 256;
@@ -21,9 +22,7 @@ pub(crate) struct Context<'a> {
     pub now: Duration,
     /// `now` as a Unix time.
     pub unix: Duration,
-    pub packet_size: Option<u32>,
-    /// How far apart a slow flow's data packets are.
-    pub spacing: Duration,
+    pub sizing: Sizing,
     pub shapers: &'a mut Shapers,
     pub report: &'a mut AgentReport,
     /// Takes the destination, the UDP port and the payload.
@@ -172,8 +171,8 @@ fn send_data(
     context: &mut Context,
     mut sent: impl FnMut(),
 ) -> Option<Duration> {
-    pacer.set_rate(context.now, rate, context.packet_size, context.spacing);
-    let mut payload = [0; LARGEST_FRAME as usize - HEADERS_LEN];
+    pacer.set_rate(context.now, rate, context.sizing);
+    let mut payload = [0; JUMBO_FRAME as usize - HEADERS_LEN];
     payload[..DataHeader::LEN].copy_from_slice(&DataHeader { flow: id }.emit());
     for frame_len in std::iter::from_fn(|| pacer.poll(context.now)).take(BURST) {
         (context.send)(to, DATA_PORT, &payload[..frame_len - HEADERS_LEN]);

@@ -11,7 +11,7 @@ use tidemark_model::{Rate, Terms, Traffic, Tuning};
 use tidemark_proto::control::internal::{
     AgentReport, FlowOrder, FlowProblem, Hello, Orders, Settings,
 };
-use tidemark_protocols::frame::Datagram;
+use tidemark_protocols::frame::{Datagram, JUMBO_FRAME, STANDARD_FRAME};
 use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, FlowId, HEADERS_LEN, RM_PORT, Rm};
 use tidemark_protocols::{FlowSetup, Pace, Protocol};
 use tidemark_rpc::unix_time;
@@ -19,13 +19,16 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use crate::application::{Application, Shapers};
 use crate::flow::{Context, Flow, Load, Role};
-use crate::pacer::Pacer;
+use crate::pacer::{Pacer, Sizing};
 use crate::{Input, Port};
 
 /// How often the controller is told what happened.
 const REPORT_INTERVAL: Duration = Duration::from_millis(50);
 /// How often a host with flows collects data packets, which do not wake it.
 const COLLECT_INTERVAL: Duration = Duration::from_millis(25);
+
+/// How far apart a slow flow's data packets are.
+const SPACING: Duration = Duration::from_millis(10);
 
 pub(crate) struct Host<P> {
     name: String,
@@ -34,6 +37,7 @@ pub(crate) struct Host<P> {
     ip: Ipv4Addr,
     protocol: Option<&'static Protocol>,
     tuning: Tuning,
+    largest_frame: u32,
     pace: Pace,
     flows: FxHashMap<FlowId, Flow>,
     agenda: BTreeSet<(Duration, FlowId)>,
@@ -52,6 +56,7 @@ impl<P: Port> Host<P> {
             started: Instant::now(),
             ip: Ipv4Addr::UNSPECIFIED,
             protocol: None,
+            largest_frame: STANDARD_FRAME,
             pace: Pace::on_switch(&tuning, 0),
             tuning,
             flows: FxHashMap::default(),
@@ -94,11 +99,12 @@ impl<P: Port> Host<P> {
         self.started.elapsed()
     }
 
-    /// A crowd of slow flows sends and samples less often, as it sends RM packets less often.
-    fn spacing(&self) -> Duration {
-        (self.pace.interval / 2)
-            .saturating_sub(Duration::from_millis(15))
-            .max(Duration::from_millis(10))
+    /// Jumbo frames are there to spare the switches, so they come half as often. A crowd of slow
+    /// flows sends less often still, as it sends RM packets less often.
+    fn sizing(&self) -> Sizing {
+        let usual = if self.largest_frame > STANDARD_FRAME { SPACING * 2 } else { SPACING };
+        let spacing = usual.max((self.pace.interval / 2).saturating_sub(SPACING * 2));
+        Sizing { fixed: self.tuning.packet_size, largest: self.largest_frame, spacing }
     }
 
     fn greet(&mut self, controller: UnboundedSender<AgentReport>) {
@@ -180,6 +186,7 @@ impl<P: Port> Host<P> {
         self.tuning.eager = settings.eager;
         self.tuning.hold_increases = settings.hold_increases;
         self.tuning.packet_size = settings.packet_size;
+        self.largest_frame = settings.largest_frame.clamp(STANDARD_FRAME, JUMBO_FRAME);
         Ok(())
     }
 
@@ -237,7 +244,7 @@ impl<P: Port> Host<P> {
     }
 
     fn receive(&mut self) {
-        let (now, spacing) = (self.now(), self.spacing());
+        let (now, spacing) = (self.now(), self.sizing().spacing);
         let mut roused = Vec::new();
         self.port.receive(|at, datagram| {
             let from_peer = |flow: &&mut Flow| flow.peer == datagram.from;
@@ -265,13 +272,12 @@ impl<P: Port> Host<P> {
     }
 
     fn act(&mut self, id: FlowId) {
-        let (now, spacing, from) = (self.now(), self.spacing(), self.ip);
+        let (now, sizing, from) = (self.now(), self.sizing(), self.ip);
         let Some(flow) = self.flows.get_mut(&id) else { return };
         let due = flow.act(&mut Context {
             now,
             unix: unix_time(),
-            packet_size: self.tuning.packet_size,
-            spacing,
+            sizing,
             shapers: &mut self.shapers,
             report: &mut self.report,
             send: &mut |to, port, payload| self.port.send(&Datagram { from, to, port, payload }),

@@ -7,10 +7,19 @@ use tidemark_model::Rate;
 /// A thread that wakes late may make up for this much time, and no more.
 const CATCH_UP: Duration = Duration::from_millis(30);
 const SMALLEST_FRAME: u64 = 64;
-pub(crate) const LARGEST_FRAME: u64 = 1514;
 
 /// Credit is in units of 10^-9 bit, so that a rate times nanoseconds is exact.
 const CREDIT_PER_BYTE: u128 = 8_000_000_000;
+
+/// How large frames are.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sizing {
+    pub fixed: Option<u32>,
+    pub largest: u32,
+    /// Frames shrink until one leaves this often, so that the receiver can measure a slow flow in a
+    /// short run.
+    pub spacing: Duration,
+}
 
 #[derive(Debug)]
 pub(crate) struct Pacer {
@@ -25,13 +34,17 @@ impl Pacer {
         Self { rate: Rate::ZERO, frame: SMALLEST_FRAME as usize, credit: 0, updated: now }
     }
 
-    /// Without a `fixed` size, frames shrink until one leaves every `spacing`, so that the
-    /// receiver can measure a slow flow in a short run.
-    pub fn set_rate(&mut self, now: Duration, rate: Rate, fixed: Option<u32>, spacing: Duration) {
+    pub fn set_rate(
+        &mut self,
+        now: Duration,
+        rate: Rate,
+        Sizing { fixed, largest, spacing }: Sizing,
+    ) {
         self.earn(now);
         self.rate = rate;
         let fitting = (u128::from(rate.bps()) * spacing.as_nanos() / CREDIT_PER_BYTE) as u64;
-        self.frame = fixed.map_or(fitting, u64::from).clamp(SMALLEST_FRAME, LARGEST_FRAME) as usize;
+        self.frame =
+            fixed.map_or(fitting, u64::from).clamp(SMALLEST_FRAME, largest.into()) as usize;
     }
 
     pub fn rate(&self) -> Rate {
@@ -66,7 +79,8 @@ impl Pacer {
 mod tests {
     use super::*;
 
-    const SPACING: Duration = Duration::from_millis(10);
+    const SIZING: Sizing =
+        Sizing { fixed: None, largest: 1514, spacing: Duration::from_millis(10) };
 
     fn bytes_due(pacer: &mut Pacer, now: Duration) -> usize {
         std::iter::from_fn(|| pacer.poll(now)).sum()
@@ -76,7 +90,7 @@ mod tests {
     fn frames_add_up_to_the_rate() {
         for bps in [20_000, 100_000, 4_250_000, 300_000_000] {
             let mut pacer = Pacer::new(Duration::ZERO);
-            pacer.set_rate(Duration::ZERO, Rate::from_bps(bps), None, SPACING);
+            pacer.set_rate(Duration::ZERO, Rate::from_bps(bps), SIZING);
             let bytes: usize =
                 (1..=1000).map(|tick| bytes_due(&mut pacer, Duration::from_millis(tick))).sum();
             assert!((0..pacer.frame).contains(&(bps as usize / 8 - bytes)), "{bps}: {bytes}");
@@ -86,7 +100,11 @@ mod tests {
     #[test]
     fn a_long_stall_is_not_made_up_for() {
         let mut pacer = Pacer::new(Duration::ZERO);
-        pacer.set_rate(Duration::ZERO, Rate::from_bps(8_000_000), Some(1000), SPACING);
+        pacer.set_rate(
+            Duration::ZERO,
+            Rate::from_bps(8_000_000),
+            Sizing { fixed: Some(1000), ..SIZING },
+        );
         assert_eq!(bytes_due(&mut pacer, Duration::from_secs(5)), 31_000);
     }
 

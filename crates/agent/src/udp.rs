@@ -11,6 +11,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
+use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
 use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::wire::{DATA_PORT, RM_PORT};
 
@@ -55,6 +56,8 @@ impl Port for UdpPort {
             let socket = UdpSocket::bind((ip, port))
                 .with_context(|| format!("cannot use UDP port {port} of {ip}"))?;
             socket.set_nonblocking(true)?;
+            // Test traffic may fill the interface's MTU, where routes hold applications to less.
+            set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::PROBE)?;
             setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
             setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)
                 .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES))?;

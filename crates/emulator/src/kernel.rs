@@ -59,7 +59,11 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
     let trunks = topology
         .switch_ids()
         .map(|switch| topology.outgoing(switch).iter().copied().map(trunk).collect());
-    let plan = Plan { trunks: trunks.collect(), hosts: hosts.collect() };
+    let plan = Plan {
+        trunks: trunks.collect(),
+        hosts: hosts.collect(),
+        mtu: network.config.largest_frame() - 14,
+    };
     let log = network.home.path("mininet.log");
     let launcher = network.kernel.launcher.insert(Launcher::spawn(File::create(&log)?)?);
     network.home.note_process(Role::Launcher, "mininet", launcher.pid().unwrap_or_default());

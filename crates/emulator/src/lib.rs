@@ -27,6 +27,8 @@ use tidemark_proto::control::internal::StartRequest;
 use tidemark_proto::control::internal::supervision_client::SupervisionClient;
 use tidemark_proto::control::v1::GetStatusRequest;
 use tidemark_proto::control::v1::control_client::ControlClient;
+use tidemark_protocols::Protocol;
+use tidemark_protocols::frame::{JUMBO_FRAME, STANDARD_FRAME};
 use tidemark_rpc::{Address, Security, unix_time};
 use tokio::task::JoinSet;
 use tonic::transport::Endpoint;
@@ -42,6 +44,8 @@ use wires::Wires;
 
 /// How long the parts get to find each other.
 const START_PATIENCE: Duration = Duration::from_secs(60);
+/// Packets a second over all BMv2 switches. At 200 µs each, they take half a core.
+const BMV2_PACKET_BUDGET: u64 = 2500;
 /// How long agents' last reports take to arrive.
 const REPORT_LAG: Duration = Duration::from_millis(150);
 
@@ -89,6 +93,26 @@ pub struct Emulation {
 impl Config {
     fn host_plan(&self) -> HostPlan {
         if self.spare_hosts { HostPlan::Spare } else { HostPlan::Needed }
+    }
+
+    /// BMv2's cost is for each packet, and all switches share the machine. So test traffic uses
+    /// frames just large enough to keep a full network within a budget of packets. Links that
+    /// measure bytes need them in small portions, though.
+    fn largest_frame(&self) -> u32 {
+        let scenario = &self.scenario;
+        let measures = Protocol::of(scenario).is_ok_and(|protocol| protocol.measures_data)
+            || scenario.has_background();
+        let bps: u64 = scenario.topology.links().iter().map(|link| link.capacity.bps()).sum();
+        let needed = if self.kind == Kind::MininetWithBmv2 && !measures {
+            bps / 8 / BMV2_PACKET_BUDGET
+        } else {
+            0
+        };
+        scenario
+            .tuning
+            .packet_size
+            .map_or(needed, u64::from)
+            .clamp(STANDARD_FRAME.into(), JUMBO_FRAME.into()) as u32
     }
 
     /// Refuses a scenario that this kind of network cannot run.

@@ -22,6 +22,7 @@ pub struct Plan {
     pub switches: Vec<(String, u64)>,
     pub socket: PathBuf,
     pub state: PathBuf,
+    pub largest_frame: u32,
     pub seed: u64,
     program: (String, String, Vec<u8>),
 }
@@ -44,6 +45,7 @@ impl Plan {
                 .collect(),
             socket: config.socket.clone(),
             state: config.state.clone().unwrap_or_else(|| home.path("state")),
+            largest_frame: config.largest_frame(),
             seed: config.seed,
             program: (name.clone(), json.to_string(), p4info.encode_to_vec()),
         }

@@ -5,20 +5,20 @@ use std::time::Duration;
 
 use tidemark_model::Rate;
 
-/// A queue holds at least this much, however slow the wire.
-const SMALLEST_QUEUE: usize = 4 * 1514;
+/// A queue holds at least this many frames, however slow the wire.
+const FEWEST_FRAMES: usize = 4;
 /// RM packets get room for a burst from many flows, whatever the buffer for data.
-const SMALLEST_CONTROL_QUEUE: usize = 256 * 1024;
+const EXPRESS_QUEUE_BYTES: usize = 256 * 1024;
 
-/// In the order in which they are served. Switches mark the class in the DSCP field.
+/// The first four have queues, which are served in this order. Switches mark the class in the DSCP field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Class {
-    Probe,
-    Control,
     Background,
     Flow,
     Ack,
     Other,
+    Probe,
+    Control,
 }
 
 impl Class {
@@ -59,11 +59,14 @@ pub(crate) struct Wire {
     /// How long a full queue takes to drain.
     buffer: Duration,
     cut: bool,
-    queues: [Queue; 6],
+    queues: [Queue; 4],
     /// When the frame that is being sent will have left.
     free_at: Duration,
     /// With their times of arrival.
     in_flight: VecDeque<(Duration, Vec<u8>)>,
+    /// The same two, for RM packets and probes.
+    express_free_at: Duration,
+    express: VecDeque<(Duration, Vec<u8>)>,
     pub counters: Counters,
 }
 
@@ -77,6 +80,8 @@ impl Wire {
             queues: Default::default(),
             free_at: Duration::ZERO,
             in_flight: VecDeque::new(),
+            express_free_at: Duration::ZERO,
+            express: VecDeque::new(),
             counters: Counters::default(),
         }
     }
@@ -87,38 +92,65 @@ impl Wire {
         if cut {
             self.queues = Default::default();
             self.in_flight.clear();
+            self.express.clear();
         }
     }
 
     pub fn push(&mut self, now: Duration, class: Class, frame: &[u8]) {
         self.advance(now);
-        let smallest =
-            if class == Class::Control { SMALLEST_CONTROL_QUEUE } else { SMALLEST_QUEUE };
-        let room =
-            ((self.rate.bps() as f64 / 8.0 * self.buffer.as_secs_f64()) as usize).max(smallest);
+        if self.cut {
+            return;
+        }
+        self.free_at = self.free_at.max(now);
+        if let Class::Probe | Class::Control = class {
+            return self.push_express(now, class, frame);
+        }
+        let room = (self.rate.bps() as f64 / 8.0 * self.buffer.as_secs_f64()) as usize;
         let queue = &mut self.queues[class as usize];
-        if self.cut || queue.bytes + frame.len() > room {
-            self.counters.dropped += u64::from(!self.cut && class == Class::Flow);
+        if queue.bytes + frame.len() > room && queue.frames.len() >= FEWEST_FRAMES {
+            self.counters.dropped += u64::from(class == Class::Flow);
             return;
         }
         queue.frames.push_back(frame.to_vec());
         queue.bytes += frame.len();
-        self.free_at = self.free_at.max(now);
         self.advance(now);
-        self.counters.control_packets += u64::from(class == Class::Control);
         self.counters.peak_queue_bytes =
             self.counters.peak_queue_bytes.max(self.queues[Class::Flow as usize].bytes as u64);
+    }
+
+    /// These interrupt a data frame, as with Ethernet's frame preemption. The next one waits for the
+    /// time that they took.
+    fn push_express(&mut self, now: Duration, class: Class, frame: &[u8]) {
+        let start = self.express_free_at.max(now);
+        if start - now <= self.rate.time_for(EXPRESS_QUEUE_BYTES) {
+            let time = self.rate.time_for(frame.len());
+            (self.express_free_at, self.free_at) = (start + time, self.free_at + time);
+            self.express.push_back((self.express_free_at + self.delay, frame.to_vec()));
+            self.counters.control_packets += u64::from(class == Class::Control);
+        }
     }
 
     /// A frame that has arrived by `now`.
     pub fn pop(&mut self, now: Duration) -> Option<Vec<u8>> {
         self.advance(now);
-        self.in_flight.pop_front_if(|(arrives, _)| *arrives <= now).map(|(_, frame)| frame)
+        let mut lanes = [&mut self.express, &mut self.in_flight].into_iter();
+        lanes
+            .find_map(|lane| lane.pop_front_if(|(arrives, _)| *arrives <= now))
+            .map(|(_, frame)| frame)
     }
 
-    /// When the next frame arrives.
+    /// When the next frame arrives, or a queued one could.
     pub fn deadline(&self) -> Option<Duration> {
-        self.in_flight.front().map(|&(arrives, _)| arrives)
+        let queued = self
+            .queues
+            .iter()
+            .any(|queue| !queue.frames.is_empty())
+            .then(|| self.free_at + self.delay);
+        [&self.express, &self.in_flight]
+            .iter()
+            .filter_map(|lane| Some(lane.front()?.0))
+            .chain(queued)
+            .min()
     }
 
     /// Starts every frame that would have started by `now`. The times do not depend on when this
@@ -152,8 +184,11 @@ mod tests {
 
     /// The time in ms and the first byte of everything that arrives.
     fn arrivals(wire: &mut Wire) -> Vec<(u128, u8)> {
-        std::iter::from_fn(|| wire.deadline().map(|at| (at.as_millis(), wire.pop(at).unwrap()[0])))
-            .collect()
+        let mut arrived = Vec::new();
+        while let Some(at) = wire.deadline() {
+            arrived.extend(wire.pop(at).map(|frame| (at.as_millis(), frame[0])));
+        }
+        arrived
     }
 
     #[test]
@@ -167,14 +202,14 @@ mod tests {
     }
 
     #[test]
-    fn a_higher_class_goes_next_but_interrupts_nothing() {
+    fn a_higher_class_goes_next_and_control_goes_at_once() {
         let mut wire = wire();
         for (class, byte) in
             [(Class::Other, 1), (Class::Other, 2), (Class::Flow, 3), (Class::Control, 4)]
         {
             wire.push(Duration::ZERO, class, &[byte; 1000]);
         }
-        assert_eq!(arrivals(&mut wire), [(6, 1), (7, 4), (8, 3), (9, 2)]);
+        assert_eq!(arrivals(&mut wire), [(6, 4), (6, 1), (8, 3), (9, 2)]);
     }
 
     #[test]

@@ -90,6 +90,15 @@ impl Scenario {
         self.steps.last().map_or(Duration::ZERO, |step| step.at)
     }
 
+    /// Whether there is background traffic at any time.
+    pub fn has_background(&self) -> bool {
+        let is_background =
+            |spec: &crate::FlowSpec| matches!(spec.traffic, crate::Traffic::Background(_));
+        self.steps
+            .iter()
+            .any(|step| matches!(&step.change, Change::Add(spec) if is_background(spec)))
+    }
+
     /// The network before its first step.
     pub fn empty_network(&self) -> Network {
         Network::new(self.topology.clone(), self.policy)

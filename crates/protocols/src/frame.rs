@@ -6,6 +6,9 @@ use etherparse::{LaxNetSlice, LaxSlicedPacket, PacketBuilder, TransportSlice};
 
 /// The TTL that hosts send with. Each switch takes one off.
 pub const TTL: u8 = 64;
+/// The largest Ethernet frames, without their checksum: for an MTU of 1,500, and of 9,000.
+pub const STANDARD_FRAME: u32 = 1514;
+pub const JUMBO_FRAME: u32 = 9014;
 
 /// A datagram whose source port equals its destination port, as all of ours do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

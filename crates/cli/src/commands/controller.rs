@@ -8,6 +8,7 @@ use tidemark_controller::{HostPlan, Layout, Options};
 use tidemark_emulator::Plan;
 use tidemark_model::{Network, Rate, Scenario};
 use tidemark_protocols::Protocol;
+use tidemark_protocols::frame::STANDARD_FRAME;
 use tidemark_rpc::Address;
 
 use crate::client::SocketArgs;
@@ -89,6 +90,7 @@ fn planned(path: &Path) -> anyhow::Result<Options> {
         metrics: None,
         security: Default::default(),
         paused: true,
+        largest_frame: plan.largest_frame,
         seed: plan.seed,
         judge,
     })
@@ -127,6 +129,7 @@ fn by_hand(args: &Args) -> anyhow::Result<Options> {
         metrics: None,
         security: Default::default(),
         paused: false,
+        largest_frame: STANDARD_FRAME,
         seed: 0,
         judge,
     })
