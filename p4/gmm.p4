@@ -5,8 +5,9 @@
 
 const bit<8> PROTOCOL = 1;
 
-const bit<8> OP_CHANGED = 16;  // report:  a = state, b = CR
-const bit<8> OP_CONFIRM = 17;  // command: a = φ, b = the flow's state as the controller has it
+const bit<8> OP_CHANGED = 16;  // report:  a = state, b = the recorded rate
+const bit<8> OP_CONFIRM = 17;  // command: a = φ, b = the flow's state as the controller has it,
+                               //          c = 1 to send no notice if a packet is awaited
 const bit<8> OP_INSPECT = 18;  // command, answered by a = φ, b = state, c = confirmed state
 
 // A flow's state is all that φ depends on: whether it is here and, if it is marked, its rate.
@@ -23,6 +24,8 @@ register<bit<1>>(SLOTS)    present;
 register<bit<1>>(SLOTS)    marked;
 register<rate_t>(SLOTS)    recorded_rate;
 register<state_t>(SLOTS)   confirmed;
+register<bit<1>>(SLOTS)    awaited;        // a packet will come back this way unasked
+register<rate_t>(SLOTS)    upstream_er;    // the least share at the links before this one
 register<rate_t>(SLOTS)    downstream_er;  // the last backward ER, as it arrived
 register<rate_t>(SLOTS)    granted;        // the last backward ER, as it left
 
@@ -35,6 +38,7 @@ control Claim(in flow_t flow) {
             owner.write(flow.slot, flow.id);
             present.write(flow.slot, 0);
             marked.write(flow.slot, 0);
+            awaited.write(flow.slot, 0);
             confirmed.write(flow.slot, UNCONFIRMED);
             downstream_er.write(flow.slot, RATE_MAX);
             granted.write(flow.slot, 0);
@@ -53,51 +57,78 @@ control Grant(inout rm_t rm, in flow_t flow) {
     }
 }
 
-control OnForward(inout rm_t rm, inout metadata_t meta) {
+// Marks a flow whose rate is below its share: it is limited elsewhere.
+control Record(in bit<1> is_present, in rate_t rate, inout metadata_t meta) {
     apply {
         slot_t slot = meta.flow.slot;
-        Claim.apply(meta.flow);
-
-        // The first switch knows what the source was granted, and so need not believe its CR.
-        if (meta.flow.index == 0) {
-            granted.read(rm.cr, slot);
-        }
-        rm.cr = clamp(meta.flow, rm.cr);
-        recorded_rate.write(slot, rm.cr);
-
-        // A flow below its share is limited elsewhere. A new flow starts unmarked.
         level_t phi;
-        bit<1> was_present;
         advertised_rate.read(phi, meta.flow.link);
-        present.read(was_present, slot);
-        state_t now = UNMARKED;
-        if (rm.end == 1) {
-            now = ABSENT;
-        } else if (was_present == 1 && rm.cr < share(meta.flow, phi)) {
-            now = MARKED_AT + rm.cr;
+        state_t now = ABSENT;
+        if (is_present == 1) {
+            now = rate < share(meta.flow, phi) ? MARKED_AT + rate : UNMARKED;
         }
-        present.write(slot, ~rm.end);
+        present.write(slot, is_present);
         marked.write(slot, (bit<1>) (now >= MARKED_AT));
-
-        // No notice may offer more than the source asks for.
-        rate_t ceiling;
-        downstream_er.read(ceiling, slot);
-        downstream_er.write(slot, least(ceiling, rm.er));
+        recorded_rate.write(slot, rate);
 
         // Only changes go to the controller, but they go until it confirms them.
         state_t known;
         confirmed.read(known, slot);
         if (known != now) {
             confirmed.write(slot, UNCONFIRMED);
-            report(meta, OP_CHANGED, now, rm.cr, 0);
+            report(meta, OP_CHANGED, now, rate, 0);
         }
+    }
+}
+
+control OnForward(inout rm_t rm, inout metadata_t meta) {
+    apply {
+        slot_t slot = meta.flow.slot;
+        Claim.apply(meta.flow);
+
+        // The first switch knows what the source was granted, and so need not believe its CR.
+        // word0 gathers the least share on the way.
+        if (meta.flow.index == 0) {
+            granted.read(rm.cr, slot);
+            rm.word0 = meta.flow.peak;
+        }
+        rm.cr = clamp(meta.flow, rm.cr);
+        level_t phi;
+        rate_t upstream = rm.word0;
+        advertised_rate.read(phi, meta.flow.link);
+        rm.word0 = least(upstream, share(meta.flow, phi));
+        upstream_er.write(slot, upstream);
+        awaited.write(slot, 1);
+
+        // No notice may offer more than the source asks for.
+        rate_t downstream;
+        downstream_er.read(downstream, slot);
+        downstream = least(downstream, rm.er);
+        downstream_er.write(slot, downstream);
+
+        // CR alone would mark a flow that has yet to hear that this link's own φ has risen.
+        rate_t elsewhere = clamp(meta.flow, least(upstream, downstream));
+        Record.apply(~rm.end, rm.cr > elsewhere ? rm.cr : elsewhere, meta);
     }
 }
 
 control OnBackward(inout rm_t rm, inout metadata_t meta) {
     apply {
+        slot_t slot = meta.flow.slot;
         Claim.apply(meta.flow);
-        downstream_er.write(meta.flow.slot, rm.er);
+        downstream_er.write(slot, rm.er);
+        if (rm.notice == 0) {
+            awaited.write(slot, 0);
+        }
+
+        // The links ahead have just said what they allow, so the mark need not wait for the source.
+        bit<1> is_present;
+        present.read(is_present, slot);
+        if (is_present == 1) {
+            rate_t upstream;
+            upstream_er.read(upstream, slot);
+            Record.apply(1, clamp(meta.flow, least(upstream, rm.er)), meta);
+        }
         Grant.apply(rm, meta.flow);
     }
 }
@@ -120,6 +151,14 @@ control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
                     present.write(slot, 0);
                 }
                 // A notice replays the flow's last backward packet under the new φ.
+                if (rm.isValid()) {
+                    bit<1> was_awaited;
+                    awaited.read(was_awaited, slot);
+                    awaited.write(slot, 1);
+                    if (was_awaited == 1 && command.c == 1) {
+                        rm.setInvalid();
+                    }
+                }
                 if (rm.isValid()) {
                     downstream_er.read(rm.er, slot);
                     Grant.apply(rm, meta.flow);

@@ -12,10 +12,35 @@ struct FlowRegisters {
     marking: Marking,
     /// `None` from a report until the controller's answer.
     confirmed: Option<Marking>,
+    /// The least share at the links before this one, as of the last forward packet.
+    upstream: Rate,
     /// The ER of the last backward packet, as it arrived.
     downstream: Rate,
     /// The ER of the last backward packet, as it left.
     granted: Rate,
+    /// Whether a packet of the flow will come back this way without being asked.
+    awaited: bool,
+}
+
+impl FlowRegisters {
+    /// What the other links and the flow's peak allow it.
+    fn elsewhere(&self, hop: &Hop) -> Rate {
+        hop.terms.clamp(self.upstream.min(self.downstream))
+    }
+
+    /// Marks a flow that is held below its share, and reports until the controller confirms.
+    fn record(&mut self, is_present: bool, rate: Rate, share: Rate) -> Verdict {
+        self.marking = match is_present {
+            true if rate < share => Marking::Marked(rate),
+            true => Marking::Unmarked,
+            false => Marking::Absent,
+        };
+        if self.confirmed == Some(self.marking) {
+            return Verdict::Pass;
+        }
+        self.confirmed = None;
+        Verdict::Report(CHANGED, [self.marking.encode(), rate.bps(), 0])
+    }
 }
 
 #[derive(Default)]
@@ -54,23 +79,25 @@ impl DataPlane for Registers {
         let share = hop.terms.share(self.level);
         let flow = self.flow(hop);
         rm.cr = hop.terms.clamp(if hop.index == 0 { flow.granted } else { rm.cr });
-        flow.marking = match flow.marking {
-            _ if rm.flags.contains(Flags::END) => Marking::Absent,
-            Marking::Unmarked | Marking::Marked(_) if rm.cr < share => Marking::Marked(rm.cr),
-            _ => Marking::Unmarked,
-        };
+        flow.upstream = if hop.index == 0 { hop.terms.peak } else { Rate::from_bps(rm.words[0]) };
+        rm.words[0] = flow.upstream.min(share).bps();
         flow.downstream = flow.downstream.min(rm.er);
-        if flow.confirmed == Some(flow.marking) {
-            return Verdict::Pass;
-        }
-        flow.confirmed = None;
-        Verdict::Report(CHANGED, [flow.marking.encode(), rm.cr.bps(), 0])
+        flow.awaited = true;
+        // CR alone would mark a flow that has yet to hear that this link's own φ has risen.
+        let rate = rm.cr.max(flow.elsewhere(hop));
+        flow.record(!rm.flags.contains(Flags::END), rate, share)
     }
 
     fn backward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
+        let share = hop.terms.share(self.level);
         self.flow(hop).downstream = rm.er;
         self.grant(hop, rm);
-        Verdict::Pass
+        let flow = self.flow(hop);
+        flow.awaited &= rm.flags.contains(Flags::NOTICE);
+        match flow.marking {
+            Marking::Absent => Verdict::Pass,
+            _ => flow.record(true, flow.elsewhere(hop), share),
+        }
     }
 
     fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
@@ -84,6 +111,12 @@ impl DataPlane for Registers {
                 || (confirmed == Marking::Unmarked && flow.marking != Marking::Absent)
             {
                 flow.marking = confirmed;
+            }
+            if command.packet.is_some()
+                && std::mem::replace(&mut flow.awaited, true)
+                && command.values[2] == 1
+            {
+                command.packet = None;
             }
             self.grant(hop, command.packet.as_mut()?);
         } else if command.op == INSPECT {
@@ -99,6 +132,6 @@ impl DataPlane for Registers {
     }
 
     fn state_bytes(&self, flows: usize) -> usize {
-        8 + flows * (4 + 1 + 4 * 8)
+        8 + flows * (4 + 1 + 5 * 8)
     }
 }
