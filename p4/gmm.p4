@@ -30,154 +30,168 @@ register<rate_t>(SLOTS)    downstream_er;  // the last backward ER, as it arrive
 register<rate_t>(SLOTS)    granted;        // the last backward ER, as it left
 
 // Clears what an earlier flow left in the slot.
-control Claim(in flow_t flow) {
-    apply {
-        flow_id_t id;
-        owner.read(id, flow.slot);
-        if (id != flow.id) {
-            owner.write(flow.slot, flow.id);
-            present.write(flow.slot, 0);
-            marked.write(flow.slot, 0);
-            awaited.write(flow.slot, 0);
-            confirmed.write(flow.slot, UNCONFIRMED);
-            downstream_er.write(flow.slot, RATE_MAX);
-            granted.write(flow.slot, 0);
-        }
+action claim(in flow_id_t id, in slot_t slot) {
+    flow_id_t earlier;
+    owner.read(earlier, slot);
+    if (earlier != id) {
+        owner.write(slot, id);
+        present.write(slot, 0);
+        marked.write(slot, 0);
+        awaited.write(slot, 0);
+        confirmed.write(slot, UNCONFIRMED);
+        downstream_er.write(slot, RATE_MAX);
+        granted.write(slot, 0);
+    }
+}
+
+// Marks a flow whose rate is below its share: it is limited elsewhere. Only changes go to the
+// controller, but they go until it confirms them.
+action mark(in slot_t slot, in bit<1> is_present, in rate_t rate, in rate_t its_share,
+            out state_t now, out bool is_news) {
+    now = is_present == 0 ? ABSENT : (rate < its_share ? MARKED_AT + rate : UNMARKED);
+    present.write(slot, is_present);
+    marked.write(slot, (bit<1>) (now >= MARKED_AT));
+    recorded_rate.write(slot, rate);
+
+    state_t known;
+    confirmed.read(known, slot);
+    is_news = known != now;
+    if (is_news) {
+        confirmed.write(slot, UNCONFIRMED);
     }
 }
 
 // ER = max(min(ER, weight × φ), MR), with the weight and MR that were admitted.
-control Grant(inout rm_t rm, in flow_t flow) {
-    apply {
-        level_t phi;
-        advertised_rate.read(phi, flow.link);
-        rm.er = clamp(flow, least(rm.er, share(flow, phi)));
-        rm.grant = 1;
-        granted.write(flow.slot, rm.er);
-    }
-}
-
-// Marks a flow whose rate is below its share: it is limited elsewhere.
-control Record(in bit<1> is_present, in rate_t rate, inout metadata_t meta) {
-    apply {
-        slot_t slot = meta.flow.slot;
-        level_t phi;
-        advertised_rate.read(phi, meta.flow.link);
-        state_t now = ABSENT;
-        if (is_present == 1) {
-            now = rate < share(meta.flow, phi) ? MARKED_AT + rate : UNMARKED;
-        }
-        present.write(slot, is_present);
-        marked.write(slot, (bit<1>) (now >= MARKED_AT));
-        recorded_rate.write(slot, rate);
-
-        // Only changes go to the controller, but they go until it confirms them.
-        state_t known;
-        confirmed.read(known, slot);
-        if (known != now) {
-            confirmed.write(slot, UNCONFIRMED);
-            report(meta, OP_CHANGED, now, rate, 0);
-        }
-    }
+action offer(inout rate_t er, in rate_t its_share, in flow_t flow) {
+    er = clamp(flow, least(er, its_share));
+    granted.write(flow.slot, er);
 }
 
 control OnForward(inout rm_t rm, inout metadata_t meta) {
-    apply {
-        slot_t slot = meta.flow.slot;
-        Claim.apply(meta.flow);
+    action forward() {
+        claim(meta.flow.id, meta.flow.slot);
+        level_t phi;
+        advertised_rate.read(phi, meta.flow.link);
+        rate_t its_share = share(meta.flow, phi);
 
         // The first switch knows what the source was granted, and so need not believe its CR.
         // word0 gathers the least share on the way.
         if (meta.flow.index == 0) {
-            granted.read(rm.cr, slot);
+            granted.read(rm.cr, meta.flow.slot);
             rm.word0 = meta.flow.peak;
         }
         rm.cr = clamp(meta.flow, rm.cr);
-        level_t phi;
-        rate_t upstream = rm.word0;
-        advertised_rate.read(phi, meta.flow.link);
-        rm.word0 = least(upstream, share(meta.flow, phi));
-        upstream_er.write(slot, upstream);
-        awaited.write(slot, 1);
+        upstream_er.write(meta.flow.slot, rm.word0);
+        awaited.write(meta.flow.slot, 1);
 
         // No notice may offer more than the source asks for.
-        rate_t downstream;
-        downstream_er.read(downstream, slot);
-        downstream = least(downstream, rm.er);
-        downstream_er.write(slot, downstream);
+        rate_t elsewhere;
+        downstream_er.read(elsewhere, meta.flow.slot);
+        elsewhere = least(elsewhere, rm.er);
+        downstream_er.write(meta.flow.slot, elsewhere);
 
         // CR alone would mark a flow that has yet to hear that this link's own φ has risen.
-        rate_t elsewhere = clamp(meta.flow, least(upstream, downstream));
-        Record.apply(~rm.end, rm.cr > elsewhere ? rm.cr : elsewhere, meta);
+        elsewhere = least(least(elsewhere, rm.word0), meta.flow.peak);
+        if (elsewhere < rm.cr) {
+            elsewhere = rm.cr;
+        }
+        state_t now;
+        bool is_news;
+        mark(meta.flow.slot, ~rm.end, elsewhere, its_share, now, is_news);
+        if (is_news) {
+            report(meta, OP_CHANGED, now, elsewhere, 0);
+        }
+        rm.word0 = least(rm.word0, its_share);
+    }
+
+    apply {
+        forward();
     }
 }
 
 control OnBackward(inout rm_t rm, inout metadata_t meta) {
-    apply {
-        slot_t slot = meta.flow.slot;
-        Claim.apply(meta.flow);
-        downstream_er.write(slot, rm.er);
+    action backward() {
+        claim(meta.flow.id, meta.flow.slot);
+        level_t phi;
+        advertised_rate.read(phi, meta.flow.link);
+        rate_t its_share = share(meta.flow, phi);
+        downstream_er.write(meta.flow.slot, rm.er);
         if (rm.notice == 0) {
-            awaited.write(slot, 0);
+            awaited.write(meta.flow.slot, 0);
         }
 
         // The links ahead have just said what they allow, so the mark need not wait for the source.
         bit<1> is_present;
-        present.read(is_present, slot);
+        present.read(is_present, meta.flow.slot);
         if (is_present == 1) {
-            rate_t upstream;
-            upstream_er.read(upstream, slot);
-            Record.apply(1, clamp(meta.flow, least(upstream, rm.er)), meta);
+            rate_t elsewhere;
+            state_t now;
+            bool is_news;
+            upstream_er.read(elsewhere, meta.flow.slot);
+            elsewhere = clamp(meta.flow, least(elsewhere, rm.er));
+            mark(meta.flow.slot, 1, elsewhere, its_share, now, is_news);
+            if (is_news) {
+                report(meta, OP_CHANGED, now, elsewhere, 0);
+            }
         }
-        Grant.apply(rm, meta.flow);
+        offer(rm.er, its_share, meta.flow);
+        rm.grant = 1;
+    }
+
+    apply {
+        backward();
     }
 }
 
 control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
-    apply {
-        slot_t slot = meta.flow.slot;
-        if (meta.flow.id != 0) {
-            Claim.apply(meta.flow);
+    action confirm() {
+        claim(meta.flow.id, meta.flow.slot);
+        confirmed.write(meta.flow.slot, command.b);
+        // Only the flow's own packet sets a mark; the controller can only take it away.
+        if (command.b < MARKED_AT) {
+            marked.write(meta.flow.slot, 0);
         }
+        if (command.b == ABSENT) {
+            present.write(meta.flow.slot, 0);
+        }
+        // A notice replays the flow's last backward packet under the new φ.
+        if (rm.isValid()) {
+            bit<1> was_awaited;
+            awaited.read(was_awaited, meta.flow.slot);
+            awaited.write(meta.flow.slot, 1);
+            if (was_awaited == 1 && command.c == 1) {
+                rm.setInvalid();
+            } else {
+                downstream_er.read(rm.er, meta.flow.slot);
+                offer(rm.er, share(meta.flow, command.a), meta.flow);
+                rm.grant = 1;
+            }
+        }
+    }
+
+    action inspect() {
+        meta.op = OP_INSPECT;
+        advertised_rate.read(meta.a, meta.flow.link);
+        if (meta.flow.id != 0) {
+            bit<1> is_present;
+            bit<1> is_marked;
+            claim(meta.flow.id, meta.flow.slot);
+            present.read(is_present, meta.flow.slot);
+            marked.read(is_marked, meta.flow.slot);
+            recorded_rate.read(meta.b, meta.flow.slot);
+            meta.b = is_marked == 1 ? MARKED_AT + meta.b : (state_t) is_present;
+            confirmed.read(meta.c, meta.flow.slot);
+        }
+    }
+
+    apply {
         if (command.op == OP_CONFIRM) {
             advertised_rate.write(meta.flow.link, command.a);
             if (meta.flow.id != 0) {
-                confirmed.write(slot, command.b);
-                // Only the flow's own packet sets a mark; the controller can only take it away.
-                if (command.b < MARKED_AT) {
-                    marked.write(slot, 0);
-                }
-                if (command.b == ABSENT) {
-                    present.write(slot, 0);
-                }
-                // A notice replays the flow's last backward packet under the new φ.
-                if (rm.isValid()) {
-                    bit<1> was_awaited;
-                    awaited.read(was_awaited, slot);
-                    awaited.write(slot, 1);
-                    if (was_awaited == 1 && command.c == 1) {
-                        rm.setInvalid();
-                    }
-                }
-                if (rm.isValid()) {
-                    downstream_er.read(rm.er, slot);
-                    Grant.apply(rm, meta.flow);
-                }
+                confirm();
             }
         } else if (command.op == OP_INSPECT) {
-            level_t phi;
-            advertised_rate.read(phi, meta.flow.link);
-            report(meta, OP_INSPECT, phi, 0, 0);
-            if (meta.flow.id != 0) {
-                bit<1> is_present;
-                bit<1> is_marked;
-                rate_t rate;
-                present.read(is_present, slot);
-                marked.read(is_marked, slot);
-                recorded_rate.read(rate, slot);
-                meta.b = is_marked == 1 ? MARKED_AT + rate : (state_t) is_present;
-                confirmed.read(meta.c, slot);
-            }
+            inspect();
         }
     }
 }

@@ -157,6 +157,7 @@ struct flow_t {
 const bit<8> REPORT_FIELDS = 1;
 
 struct metadata_t {
+    flow_id_t claimed;  // the flow that the packet says it belongs to
     flow_t flow;
     bool   hand_over;  // the packet itself goes to the controller
     // What to tell the controller, if op is not 0.

@@ -6,24 +6,16 @@ register<bit<64>>(2 * PORTS + SLOTS) bytes_sent;
 // One bit for each slot: the flow's source has sent an RM packet since the last sweep.
 register<bit<64>>(SLOTS / 64) heard;
 
-control CountBytes(in flow_t flow, in standard_metadata_t std) {
-    apply {
-        bit<32> cell = flow.link + (bit<32>) flow.background * PORTS;
-        if (flow.index == flow.hops) {
-            cell = 2 * PORTS + flow.slot;
-        }
-        bit<64> bytes;
-        bytes_sent.read(bytes, cell);
-        bytes_sent.write(cell, bytes + (bit<64>) std.packet_length);
-    }
+action count_bytes(in bit<32> cell, in bit<32> length) {
+    bit<64> bytes;
+    bytes_sent.read(bytes, cell);
+    bytes_sent.write(cell, bytes + (bit<64>) length);
 }
 
-control NoteSource(in flow_t flow) {
-    apply {
-        bit<64> word;
-        heard.read(word, flow.slot >> 6);
-        heard.write(flow.slot >> 6, word | (64w1 << (bit<8>) (flow.slot & 63)));
-    }
+action note_source(in slot_t slot) {
+    bit<64> word;
+    heard.read(word, slot >> 6);
+    heard.write(slot >> 6, word | (64w1 << (bit<8>) (slot & 63)));
 }
 
 // OP_SAMPLE: answers with the link's two totals and the time in microseconds. If it names a flow,

@@ -58,11 +58,13 @@ parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state rm {
         packet.extract(hdr.rm);
+        meta.claimed = hdr.rm.flow;
         transition accept;
     }
 
     state data {
         packet.extract(hdr.data);
+        meta.claimed = hdr.data.flow;
         transition accept;
     }
 }

@@ -15,7 +15,7 @@ register<rate_t>(SLOTS) grant_high;
 
 // For a backward RM packet on its way out to the source.
 control RecordGrant(inout rm_t rm, inout metadata_t meta) {
-    apply {
+    action record() {
         rate_t low;
         rate_t high;
         rm.er = clamp(meta.flow, rm.er);
@@ -26,6 +26,10 @@ control RecordGrant(inout rm_t rm, inout metadata_t meta) {
         if (high != 0 && (rm.er < low || rm.er > high) && meta.op == 0) {
             report(meta, OP_POLICE, rm.er, 0, 0);
         }
+    }
+
+    apply {
+        record();
     }
 }
 

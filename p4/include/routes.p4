@@ -1,10 +1,8 @@
 // Which flow a packet belongs to, and the way for packets that belong to none.
 
-control Classify(in headers_t hdr, inout flow_t flow) {
-    flow_id_t id = 0;
-
+control Classify(in headers_t hdr, inout metadata_t meta) {
     @name(".is_flow") action is_flow(flow_id_t flow_id) {
-        id = flow_id;
+        meta.claimed = flow_id;
     }
 
     // Users' own traffic.
@@ -22,27 +20,23 @@ control Classify(in headers_t hdr, inout flow_t flow) {
     @name(".admitted") action admitted(port_t in_port, port_t out_port, bit<8> index, bit<8> hops,
                                        bit<1> background, rate_t base, rate_t min, rate_t peak,
                                        weight_t weight) {
-        flow = { id, id & (SLOTS - 1), in_port, out_port, (bit<32>) out_port, index, hops,
-                 background, base, min, peak, weight };
+        meta.flow = { meta.claimed, meta.claimed & (SLOTS - 1), in_port, out_port,
+                      (bit<32>) out_port, index, hops, background, base, min, peak, weight };
     }
 
     @name(".flows") table flows {
-        key = { id : exact @name("flow"); }
+        key = { meta.claimed : exact @name("flow"); }
         actions = { admitted; @defaultonly NoAction; }
         size = SLOTS;
     }
 
     apply {
         if (hdr.command.isValid()) {
-            id = hdr.command.flow;
-        } else if (hdr.data.isValid()) {
-            id = hdr.data.flow;
-        } else if (hdr.rm.isValid()) {
-            id = hdr.rm.flow;
-        } else if (hdr.ports.isValid()) {
+            meta.claimed = hdr.command.flow;
+        } else if (hdr.ports.isValid() && !hdr.data.isValid() && !hdr.rm.isValid()) {
             matches.apply();
         }
-        if (id != 0) {
+        if (meta.claimed != 0) {
             flows.apply();
         }
     }
