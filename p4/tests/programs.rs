@@ -38,7 +38,8 @@ fn a_lone_copy_compiles_to_the_bundled_program_and_mistakes_are_shown() {
     let loaded = match load(&copy) {
         Err(Error::NoCompiler) => {
             let message = "SKIPPED a_lone_copy_compiles_to_the_bundled_program_and_mistakes_are_shown: no p4c";
-            return writeln!(io::stderr(), "{message}").unwrap();
+            _ = writeln!(io::stderr(), "{message}");
+            return;
         }
         other => other.unwrap(),
     };

@@ -68,7 +68,8 @@ fn declare(scope: &str, message: &DescriptorProto, lines: &mut BTreeSet<String>)
 fn names_numbers_and_types_are_the_standards() {
     let Some(standard) = MODULES.map(published).into_iter().collect::<Option<Vec<_>>>() else {
         let message = "SKIPPED names_numbers_and_types_are_the_standards: python3 lacks the package p4runtime";
-        return writeln!(io::stderr(), "{message}").unwrap();
+        _ = writeln!(io::stderr(), "{message}");
+        return;
     };
     let all = FileDescriptorSet::decode(tidemark_proto::DESCRIPTORS).unwrap();
     let ours = declarations(

@@ -23,7 +23,7 @@ fn isolated(test: &str, tools: &[&str]) -> bool {
         None if unshare(CloneFlags::CLONE_NEWNET).is_err() => "root",
         None => return run("ip link set lo up mtu 1500").is_empty(),
     };
-    writeln!(io::stderr(), "SKIPPED {test}: needs {lacking}").unwrap();
+    _ = writeln!(io::stderr(), "SKIPPED {test}: needs {lacking}");
     false
 }
 

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 fn skip(missing: &str) {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
-    writeln!(io::stderr(), "SKIPPED {test}: needs {missing}").unwrap();
+    _ = writeln!(io::stderr(), "SKIPPED {test}: needs {missing}");
 }
 
 fn test_file(path: &str) -> PathBuf {
