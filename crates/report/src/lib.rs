@@ -15,7 +15,7 @@ pub mod text;
 use std::io;
 use std::path::Path;
 
-pub use analysis::{Analysis, analyze};
+pub use analysis::{Analysis, RateHistory, analyze};
 pub use capture::{CaptureError, CaptureWriter};
 pub use dissector::{DISSECTOR_FILE, dissector};
 pub use folder::{Contender, StoredRun, write_analysis, write_comparison, write_run};

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use tidemark_model::FlowTrace;
+use tidemark_model::{FlowTrace, Rate};
 
 use super::sightings::Sightings;
 use super::timeline::{self, Life};
@@ -17,6 +17,15 @@ pub struct SeenFlow {
 }
 
 impl SeenFlow {
+    /// The allowed rate at each change up to `end`, in seconds. It is `None` after an END.
+    pub fn rates(&self, end: Duration) -> impl Iterator<Item = (f64, Option<Rate>)> {
+        let points = self.lives.iter().flat_map(|life| {
+            let rates = life.allowed.iter().map(|&(at, rate)| (at, Some(rate)));
+            rates.chain(life.ended.map(|at| (at, None)))
+        });
+        points.filter(move |&(at, _)| at <= end).map(|(at, rate)| (at.as_secs_f64(), rate))
+    }
+
     pub fn life_at(&self, time: Duration) -> Option<&Life> {
         let life = self.lives.iter().rfind(|life| life.began <= time)?;
         life.ended.is_none_or(|ended| ended > time).then_some(life)

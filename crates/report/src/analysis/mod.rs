@@ -9,6 +9,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use serde::Serialize;
+use tidemark_model::Rate;
 use tidemark_protocols::frame::TTL;
 use tidemark_protocols::{PROTOCOLS, Protocol};
 
@@ -28,6 +29,8 @@ const DEFAULT_TOLERANCE: f64 = 0.01;
 pub struct Analysis {
     #[serde(flatten)]
     pub outcome: Outcome,
+    /// Every flow that was seen, whether or not it lasted.
+    pub history: Vec<RateHistory>,
     pub rm_packets: u64,
     /// What limits the figures.
     pub warnings: Vec<String>,
@@ -41,6 +44,13 @@ pub struct Analysis {
     /// Each of the last few changes, and how long the rates then took to settle.
     #[serde(skip)]
     pub(crate) settlings: Vec<(Duration, Option<Duration>)>,
+}
+
+#[derive(Serialize)]
+pub struct RateHistory {
+    pub name: String,
+    /// Seconds and the allowed rate, at each change. The rate is `None` once the flow has ended.
+    pub rate_bps: Vec<(f64, Option<Rate>)>,
 }
 
 /// Reads the capture at `path`, or all those in the folder `path`. `tolerance` is a share of each
@@ -88,8 +98,13 @@ pub fn analyze(path: &Path, tolerance: Option<f64>) -> Result<Analysis, CaptureE
     outcome.convergence = convergence.filter(|_| !changes.is_empty());
     let mut settlings = earlier_settlings(&flows, &changes, &last);
     settlings.push((last.start, outcome.convergence));
-    let rm_packets = seen.rm_packets;
-    Ok(Analysis { outcome, rm_packets, warnings, is_whole, flows, changes, settlings })
+    warnings.extend(last.silence(&flows));
+    let history = |flow: &SeenFlow| RateHistory {
+        name: flow.trace.name.clone(),
+        rate_bps: flow.rates(end).collect(),
+    };
+    let (history, rm_packets) = (flows.iter().map(history).collect(), seen.rm_packets);
+    Ok(Analysis { outcome, history, rm_packets, warnings, is_whole, flows, changes, settlings })
 }
 
 fn outcome(

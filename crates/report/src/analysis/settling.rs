@@ -101,6 +101,25 @@ impl Stretch {
         let watched = self.end.saturating_sub(settled);
         (self.falls_silent || watched >= (self.round_trip * 2).max(took / 4)).then_some(took)
     }
+
+    /// A warning if some flow that has not ended got its last grant long before the end.
+    pub fn silence(&self, flows: &[SeenFlow]) -> Option<String> {
+        let is_silent = |flow: &&SeenFlow| {
+            let Some(life) = flow.life_at(self.end) else { return false };
+            let longest_gap = life.grants.windows(2).map(|pair| pair[1] - pair[0]).max();
+            let quiet = self.end.saturating_sub(*life.grants.last().unwrap_or(&life.began));
+            quiet > (longest_gap.unwrap_or_default() * 4).max(Duration::from_secs(1))
+        };
+        let mut silent = flows.iter().filter(is_silent).filter(|_| self.repeats);
+        let first = &silent.next()?.trace.name;
+        let others = match silent.count() {
+            0 => String::new(),
+            more => format!(" and {more} more"),
+        };
+        Some(format!(
+            "grants for {first}{others} stop long before the capture does, without an END"
+        ))
+    }
 }
 
 /// From the first arrival at or after `since` to the last at or before `until`.

@@ -11,8 +11,9 @@ use tidemark_model::{FlowTrace, Trace};
 use super::stored::{self, StoredRun};
 use super::{REPORT, begins_with_mark, create_folder, write_for_papers, write_text};
 use crate::analysis::Analysis;
-use crate::history::{History, Settling};
+use crate::history::{FlowHistory, History, Settling};
 use crate::page::{FROM_CAPTURES, Origin, Report};
+use crate::text;
 
 /// The page's name where `report.html` says more, or is someone else's.
 const SECOND_REPORT: &str = "analysis.html";
@@ -39,17 +40,22 @@ pub fn write_analysis(
     });
 
     let outcome = &analysis.outcome;
-    let history = match &stored {
-        Some((run, lead)) => {
-            let mut history = History::of_run(&run.scenario, &run.trace, outcome.tolerance);
-            history
-                .settlings
-                .retain(|s| s.start + 0.005 < (outcome.last_change + *lead).as_secs_f64());
-            history.settlings.push(Settling::new(outcome.last_change + *lead, outcome.convergence));
-            history
-        }
-        None => History::of_captures(analysis),
+    let of_run = stored.as_ref().map(|(run, lead)| {
+        let mut history = History::of_run(&run.scenario, &run.trace, outcome.tolerance);
+        history.settlings.retain(|s| s.start + 0.005 < (outcome.last_change + *lead).as_secs_f64());
+        history.settlings.push(Settling::new(outcome.last_change + *lead, outcome.convergence));
+        history
+    });
+    // Rates can settle where they should not, and packets alone would never tell.
+    let is_unfair = |flow: &&FlowHistory| {
+        let rates = flow.allowed.last().zip(flow.fair.last().filter(|&fair| fair > 0.0));
+        rates.is_some_and(|(rate, fair)| (rate - fair).abs() > (fair * outcome.tolerance).max(1.0))
     };
+    if let unfair @ 1.. = of_run.iter().flat_map(|run| &run.flows).filter(is_unfair).count() {
+        let flows = text::count(unfair, "flow");
+        analysis.warnings.push(format!("{flows} did not end at the fair rate that run.json gives"));
+    }
+    let history = of_run.unwrap_or_else(|| History::of_captures(analysis));
     let network = stored.as_ref().map(|(run, _)| run.network.as_str());
     let origin = Origin { network, from_captures: true, warnings: &analysis.warnings };
     let report = Report::new(&history, outcome, origin);

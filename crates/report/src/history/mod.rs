@@ -7,7 +7,7 @@ mod series;
 
 use std::time::Duration;
 
-use tidemark_model::{Contract, LinkId, Route, Topology};
+use tidemark_model::{Contract, LinkId, Rate, Route, Topology};
 use tidemark_solver::Limit;
 
 use crate::analysis::Analysis;
@@ -67,14 +67,8 @@ impl<'a> History<'a> {
     pub fn of_captures(analysis: &'a Analysis) -> Self {
         let end = analysis.outcome.duration;
         let flows = analysis.flows.iter().map(|flow| {
-            let mut allowed = Series::default();
-            for life in &flow.lives {
-                let rates = life.allowed.iter().map(|&(at, rate)| (at, rate.bps() as f64));
-                let points = rates.chain(life.ended.map(|at| (at, f64::NAN)));
-                for (at, value) in points.filter(|&(at, _)| at <= end) {
-                    allowed.set(at.as_secs_f64(), value);
-                }
-            }
+            let bps = |rate: Option<Rate>| rate.map_or(f64::NAN, |rate| rate.bps() as f64);
+            let allowed = flow.rates(end).map(|(at, rate)| (at, bps(rate))).collect();
             let (name, received) = (&flow.trace.name, &flow.trace.delivered);
             FlowHistory { name, allowed, received, ..FlowHistory::default() }
         });

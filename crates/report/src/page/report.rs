@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt::{self, Display, Formatter};
+use std::time::Duration;
 
 use super::{FROM_CAPTURES, FROM_RUN, tables};
 use crate::history::History;
@@ -56,6 +57,9 @@ impl<'a> Report<'a> {
     fn title(&self) -> String {
         let protocol = &self.outcome.protocol;
         match (self.outcome.converged, self.outcome.convergence) {
+            (true, Some(Duration::ZERO)) => {
+                format!("{protocol} had no rate to move after the last change")
+            }
             (true, Some(took)) => {
                 format!("{protocol} converged in {}", text::time(took.as_secs_f64()))
             }

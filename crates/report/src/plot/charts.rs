@@ -223,7 +223,9 @@ fn delivered(flow: &FlowHistory, time: &TimeAxis, window: f64) -> Series {
         }
         last = at;
     }
-    if flow.allowed.last().is_none() {
+    // The line ends where the counts do, if that is more than a few arrivals before the end.
+    let usual_gap = last / flow.received.len() as f64;
+    if flow.allowed.last().is_none() || time.end() - last > (usual_gap * 10.0).max(0.25) {
         series.set(last, f64::NAN);
     }
     series

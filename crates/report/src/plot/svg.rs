@@ -135,7 +135,7 @@ impl Chart {
                     format!(r#"stroke-width="1.1" stroke-dasharray="{FAIR_DASHES}""#)
                 }
                 (Kind::Seen, true) => format!(r#"stroke-opacity="{faint:.2}""#),
-                (Kind::Seen, false) => format!(r#"stroke-width="{}""#, self.thickness(index)),
+                (Kind::Seen, false) => self.stroke(index).to_owned(),
             };
             let (key, colour, steps) = (&line.key, line.colour, self.steps(line));
             let kind = if line.kind == Kind::Fair { "fair" } else { "seen" };
@@ -148,17 +148,16 @@ impl Chart {
     }
 
     /// Flows with the same share end on one line, so those drawn first are wider and still show.
-    fn thickness(&self, index: usize) -> f64 {
+    fn stroke(&self, index: usize) -> &'static str {
         let end =
             |line: &Line| line.points.last().filter(|_| line.kind == Kind::Seen).map(|v| self.y(v));
         let covers = |line: &&Line| {
             end(line).zip(end(&self.lines[index])).is_some_and(|(a, b)| (a - b).abs() < 1.0)
         };
         match self.lines[index + 1..].iter().filter(covers).count() {
-            0 => 2.0,
-            1 => 4.2,
-            2 => 6.2,
-            _ => 2.0,
+            1 if self.reference.is_none() => r#"stroke-width="4.6" stroke-opacity="0.55""#,
+            2 if self.reference.is_none() => r#"stroke-width="7" stroke-opacity="0.4""#,
+            _ => r#"stroke-width="2""#,
         }
     }
 

@@ -154,6 +154,22 @@ fn a_name_with_several_ids_is_one_flow() {
 }
 
 #[test]
+fn the_history_follows_each_flow_to_its_end() {
+    let history = analyzed(&Run::of(EVENTFUL, "gmm").frames).history;
+    let early = &history.iter().find(|flow| flow.name == "early").unwrap().rate_bps;
+    assert_eq!(early.first(), Some(&(0.0, Some(Rate::ZERO))));
+    assert!(early.iter().any(|&(at, rate)| at < 0.3 && rate == Some(Rate::from_bps(5_000_000))));
+    assert_eq!(early.last(), Some(&(0.6, None)));
+}
+
+#[test]
+fn a_flow_that_falls_silent_gets_a_warning() {
+    let mut packets = vec![(0, 1, Flags::START, 9), (10, 1, GRANT, 5), (60, 1, GRANT, 5)];
+    packets.push((3000, 1, Flags::NONE, 9));
+    assert!(analyzed(&script(&packets)).warnings[0].starts_with("grants for f stop long before"));
+}
+
+#[test]
 fn a_network_that_shuts_down_is_read_just_before_it_does() {
     let analysis = analyzed(&script(&[
         (0, 1, Flags::START, 9),

@@ -115,6 +115,13 @@ fn analysis_of_a_run_folder_keeps_fair_rates_and_topology() {
 }
 
 #[test]
+fn rates_that_settle_away_from_the_fair_ones_get_a_warning() {
+    let dir = Run::of(EVENTFUL, "gmm").folder();
+    Run::of(&EVENTFUL.replace("weight = 3", "weight = 2"), "gmm").capture(dir.path());
+    assert!(analyze_and_write(dir.path()).1[0].starts_with("2 flows did not end at the fair rate"));
+}
+
+#[test]
 fn a_poorer_analysis_leaves_the_runs_report_alone() {
     let run = Run::of("three-node", "gmm");
     let dir = run.folder();
