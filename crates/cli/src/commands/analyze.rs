@@ -1,13 +1,13 @@
 //! `tidemark analyze`.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use tidemark_model::Rate;
-use tidemark_report::{Outcome, analyze, text, write_analysis};
+use tidemark_report::{FlowOutcome, Outcome, analyze, text, write_analysis};
 
 use crate::exit::bad_input;
+use crate::output::{print_json, print_table, rate};
 
 /// Read rates and convergence from packet captures alone
 ///
@@ -43,37 +43,30 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     for warning in &analysis.warnings {
         eprintln!("warning: {warning}");
     }
-    let mut out = io::BufWriter::new(io::stdout().lock());
     if args.json {
-        serde_json::to_writer_pretty(&mut out, &analysis)?;
-        writeln!(out)?;
+        print_json(&analysis)?;
     } else {
-        print(&mut out, &analysis.outcome)?;
+        print(&analysis.outcome);
         if let Some(report) = report {
-            writeln!(out, "report: {}", report.display())?;
+            println!("The report is {}.", report.display());
         }
     }
-    out.flush()?;
     Ok(if analysis.outcome.converged { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn print(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
-    let names = outcome.flows.iter().map(|flow| flow.name.chars().count());
-    let width = names.max().unwrap_or(0).max("flow".len());
-    let rate = |rate: Option<Rate>| rate.map_or("-".into(), |rate| text::rate(rate.bps() as f64));
-    writeln!(out, "{:width$}  {:>14}  {:>14}", "flow", "allowed", "delivered")?;
-    for flow in &outcome.flows {
-        let (allowed, delivered) = (rate(Some(flow.rate)), rate(flow.delivered));
-        writeln!(out, "{:width$}  {allowed:>14}  {delivered:>14}", flow.name)?;
-    }
+fn print(outcome: &Outcome) {
+    let row = |flow: &FlowOutcome| {
+        [flow.name.clone(), rate(flow.rate.bps()), rate(flow.delivered.map(Rate::bps))]
+    };
+    print_table(["flow", ">allowed", ">delivered"], outcome.flows.iter().map(row));
     let (protocol, at) = (&outcome.protocol, text::time(outcome.last_change.as_secs_f64()));
     match (outcome.converged, outcome.convergence) {
         (true, Some(took)) => {
             let took = text::time(took.as_secs_f64());
-            writeln!(out, "\n{protocol} converged in {took}, from the last change at {at}")
+            println!("\n{protocol} converged in {took}, from the last change at {at}.")
         }
-        (true, None) => writeln!(out, "\n{protocol} holds steady rates"),
-        (false, _) => writeln!(out, "\n{protocol} has not settled since the last change at {at}"),
+        (true, None) => println!("\n{protocol} holds steady rates."),
+        (false, _) => println!("\n{protocol} has not settled since the last change at {at}."),
     }
 }
 
