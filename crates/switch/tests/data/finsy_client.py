@@ -3,11 +3,19 @@
 import asyncio
 import sys
 from pathlib import Path
+from typing import TypeVar
 
 import finsy as fy
 
 OP_PROBE = 4
 PROBE = bytes(12) + b"\x88\xb5hello"
+
+Entity = TypeVar("Entity", fy.P4TableEntry, fy.P4MeterEntry)
+
+
+async def read(switch: fy.Switch, pattern: Entity) -> list[Entity]:
+    # finsy's annotations say that read() is a coroutine, but it is a generator.
+    return [entity async for entity in switch.read(pattern)]  # type: ignore[attr-defined]
 
 
 async def main(address: str, folder: Path) -> None:
@@ -25,7 +33,7 @@ async def main(address: str, folder: Path) -> None:
             ),
         ]
         await switch.insert(entries)
-        found = [entry async for entry in switch.read(fy.P4TableEntry())]
+        found = await read(switch, fy.P4TableEntry())
         assert sorted(found, key=lambda entry: entry.table_id) == entries, found
 
         try:
@@ -36,7 +44,7 @@ async def main(address: str, folder: Path) -> None:
 
         config = fy.P4MeterConfig(cir=1000, cburst=100, pir=2000, pburst=200)
         await switch.modify([fy.P4MeterEntry("data_meter", index=7, config=config)])
-        cells = [cell async for cell in switch.read(fy.P4MeterEntry("data_meter", index=7))]
+        cells = await read(switch, fy.P4MeterEntry("data_meter", index=7))
         assert [cell.config for cell in cells] == [config], cells
 
         await switch.write([fy.P4PacketOut(PROBE, op=OP_PROBE, port=3, flow=0, a=0, b=0, c=0)])
@@ -44,7 +52,7 @@ async def main(address: str, folder: Path) -> None:
         assert (packet.payload, packet["op"], packet["port"]) == (PROBE, OP_PROBE, 3), packet
 
         await switch.delete(entries)
-        assert [entry async for entry in switch.read(fy.P4TableEntry())] == []
+        assert await read(switch, fy.P4TableEntry()) == []
     print("ok")
 
 
