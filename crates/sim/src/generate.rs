@@ -68,7 +68,8 @@ impl Recipe {
             Shape::FatTree { k } => ("a fat tree's k", k, 2..=64),
             Shape::TransitStub { routers } => ("a transit-stub's routers", routers, 3..=200_000),
         };
-        for (what, size, allowed) in [(what, size, allowed), ("flows", self.flows, 0..=MOST_FLOWS)] {
+        for (what, size, allowed) in [(what, size, allowed), ("flows", self.flows, 0..=MOST_FLOWS)]
+        {
             if !allowed.contains(&size) {
                 let (least, most) = allowed.into_inner();
                 return Err(format!("{what} must be from {least} to {most}, not {size}"));
@@ -231,7 +232,8 @@ impl Maker<'_> {
             let share = Rate::from_bps(shares.min().unwrap_or(0));
             let mut contract = Contract::default();
             let min = share.scaled(self.rng.random_range(0.1..1.5));
-            let fits = links.iter().all(|&l| reserved[l.index()] + min < network.capacity(l).scaled(0.9));
+            let fits =
+                links.iter().all(|&l| reserved[l.index()] + min < network.capacity(l).scaled(0.9));
             if self.rng.random_bool(0.3) && fits {
                 contract.min = min;
                 links.iter().for_each(|link| reserved[link.index()] += min);

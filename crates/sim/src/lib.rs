@@ -26,6 +26,9 @@ pub struct Options<'a> {
     pub protocol: Option<&'a Protocol>,
     /// Each report and command is late by a random time up to this. They keep their order.
     pub controller_jitter: Duration,
+    /// Holds RM packets to this share of each link, so that protocols meet on one budget. They
+    /// then queue apart from data, and each costs the same whatever its size.
+    pub control_share: Option<f64>,
     pub faults: &'a [(Duration, Fault)],
 }
 

@@ -10,7 +10,7 @@ use crate::{Hop, LinkControl, LinkSetup, Message, Op, Slot};
 pub const CAPACITY: Op = Op(16);
 /// Command: `[slot]`. The flow there is gone, whether or not it said so.
 pub const FORGET: Op = Op(17);
-/// Command: a round is over. The answer is how long the next should be, in nanoseconds.
+/// Command: a tick of the timer. The answer is the time until the next, in nanoseconds.
 pub const ROUND: Op = Op(18);
 
 const PATIENCE: Duration = Duration::from_millis(20);
@@ -31,7 +31,7 @@ impl Relay {
     }
 
     pub fn with_rounds(setup: &LinkSetup) -> Self {
-        Self { round: Some((setup.now, Duration::from_micros(1))), ..Self::new(setup) }
+        Self { round: Some((setup.now, PATIENCE)), ..Self::new(setup) }
     }
 }
 

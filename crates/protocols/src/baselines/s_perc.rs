@@ -25,6 +25,9 @@ pub static S_PERC: Protocol = Protocol {
     ..GMM
 };
 
+/// What queues may add to a packet's round trip before it counts as lost.
+const PATIENCE: Duration = Duration::from_millis(100);
+
 /// A flow's state at one hop, which takes two words of its packet.
 #[derive(Clone, Copy, Default)]
 struct State {
@@ -71,15 +74,18 @@ impl State {
 struct Sums {
     elsewhere: u64,
     here: u64,
+    flows: u64,
 }
 
 impl Sums {
     fn add(&mut self, state: State) {
+        self.flows += 1;
         self.here += u64::from(state.limited_here);
         self.elsewhere += if state.limited_here { 0 } else { state.allocation };
     }
 
     fn take(&mut self, state: State) {
+        self.flows = self.flows.saturating_sub(1);
         self.here = self.here.saturating_sub(state.limited_here.into());
         let allocation = if state.limited_here { 0 } else { state.allocation };
         self.elsewhere = self.elsewhere.saturating_sub(allocation);
@@ -95,9 +101,10 @@ struct Link {
     most_elsewhere: [u64; 2],
     round: u32,
     previous_round: u32,
-    /// The longest time between two packets of one flow in this round, in nanoseconds.
+    /// The round at the last tick of the timer.
+    round_at_tick: u32,
+    /// The longest time between two packets of one flow since then, in nanoseconds.
     longest_cycle: u64,
-    is_first_round: bool,
 }
 
 impl Link {
@@ -110,8 +117,16 @@ impl Link {
             round: 2,
             previous_round: 1,
             longest_cycle: 0,
-            is_first_round: true,
+            round_at_tick: 0,
         }
+    }
+
+    /// s-PERC ends a round by a timer that is set to the longest round trip. Ending it as soon as
+    /// every flow has been seen needs no tuning, and is never later.
+    fn end_round(&mut self) {
+        self.sums = std::mem::take(&mut self.shadow);
+        self.most_elsewhere = [self.most_elsewhere[1], 0];
+        (self.previous_round, self.round) = (self.round, self.round % State::ROUNDS + 1);
     }
 
     fn visit(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
@@ -147,6 +162,9 @@ impl Link {
             self.longest_cycle = self.longest_cycle.max(rm.words[0]);
         }
         rm.per_hop[at..at + 2].copy_from_slice(&new.words());
+        if self.shadow.flows >= self.sums.flows {
+            self.end_round();
+        }
         Verdict::Pass
     }
 }
@@ -168,16 +186,12 @@ impl DataPlane for Link {
         if command.op != ROUND {
             return None;
         }
-        // Only a round that is long enough to have seen every flow may end. The first was timed
-        // before any packet had said how long that is.
-        let next = self.longest_cycle + self.longest_cycle / 16;
-        if self.longest_cycle > 0 && !std::mem::take(&mut self.is_first_round) {
-            self.sums = std::mem::take(&mut self.shadow);
-            self.most_elsewhere = [self.most_elsewhere[1], 0];
-            (self.previous_round, self.round) = (self.round, self.round % State::ROUNDS + 1);
-            self.longest_cycle = 0;
+        // A round that outlasts a tick waits for a flow that a lost packet left in the sums.
+        if self.round_at_tick == self.round {
+            self.end_round();
         }
-        Some([next, 0, 0])
+        self.round_at_tick = self.round;
+        Some([2 * std::mem::take(&mut self.longest_cycle) + PATIENCE.as_nanos() as u64, 0, 0])
     }
 
     fn level(&self) -> Option<Level> {
@@ -187,7 +201,7 @@ impl DataPlane for Link {
     }
 
     fn state_bytes(&self, _flows: usize) -> usize {
-        7 * 8
+        8 * 8
     }
 }
 
@@ -239,6 +253,8 @@ impl Sender {
 impl Endpoint for Sender {
     fn handle_packet(&mut self, now: Duration, rm: Rm) {
         if rm.sequence != self.packet.sequence || self.next_send.is_none() {
+            // It was late, not lost.
+            self.round_trip += now - self.sent_at;
             return;
         }
         self.allowed = State::all(&rm)
@@ -253,8 +269,7 @@ impl Endpoint for Sender {
 
     fn poll_transmit(&mut self, now: Duration) -> Option<Rm> {
         self.next_send.filter(|&at| at <= now)?;
-        // A packet that stays away this long is lost.
-        let patience = self.cycle() + self.round_trip * 2 + Duration::from_millis(1);
+        let patience = self.cycle() + self.round_trip * 2 + PATIENCE;
         (self.sent_at, self.next_send) = (now, (!self.is_ending()).then_some(now + patience));
         self.packet.sequence = self.packet.sequence.wrapping_add(1);
         self.packet.cr = self.allowed;

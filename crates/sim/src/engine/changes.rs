@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use tidemark_model::{Change, FlowTrace, LinkId, Rate, Traffic};
-use tidemark_protocols::wire::{HEADERS_LEN, offset};
 use tidemark_protocols::{FlowSetup, LinkSetup, Pace};
 
 use super::data::Pacer;
 use super::hosts::{Ends, Flow, Role, flow_id};
 use super::switches::Link;
-use super::{Engine, Event, FlowIndex, nanos, record};
+use super::{Engine, Event, FlowIndex, RM_BYTES, nanos, record};
 use crate::{Fault, SimError};
 
 /// A stopped flow's entries stay for this many round trips, and this much longer.
@@ -91,7 +90,7 @@ impl<'a> Engine<'a> {
         let (index, links) = (self.flows.len() as FlowIndex, &admitted.route.links);
         links.iter().for_each(|&link| self.open_link(link));
         let there_and_back = |&id: &LinkId| {
-            let sending = self.network.capacity(id).time_for(HEADERS_LEN + offset::NAME);
+            let sending = self.network.capacity(id).time_for(RM_BYTES);
             (self.scenario.topology.link(id).delay + sending) * 2
         };
         let round_trip = links.iter().map(there_and_back).sum();

@@ -18,6 +18,7 @@ use rand_pcg::Pcg64Mcg;
 use rustc_hash::FxHashMap;
 use tidemark_model::{Change, LinkId, LinkTrace, Network, Scenario, Traffic};
 use tidemark_protocols::Protocol;
+use tidemark_protocols::wire::{HEADERS_LEN, offset};
 
 use crate::{ControlCount, Options, Outcome, SimError};
 use agenda::{Agenda, Time};
@@ -27,6 +28,7 @@ use wire::{Data, Wire};
 
 /// The size of a data frame unless the scenario says: a full Ethernet frame.
 const FRAME_BYTES: u32 = 1514;
+const RM_BYTES: usize = HEADERS_LEN + offset::NAME;
 /// From a switch to its controller and back, as measured on BMv2.
 const CONTROLLER_LATENCY: Duration = Duration::from_micros(1100);
 /// A scenario that does not say has data packets if they can cross at most this many links.
@@ -178,7 +180,10 @@ impl<'a> Engine<'a> {
     }
 
     fn tick(&mut self, tick: u32) {
-        self.outcome.control_history.push(ControlCount { packets: self.outcome.trace.control_packets, last_packet: self.outcome.last_control_packet });
+        self.outcome.control_history.push(ControlCount {
+            packets: self.outcome.trace.control_packets,
+            last_packet: self.outcome.last_control_packet,
+        });
         if let Some(progress) = self.options.progress {
             progress(self.clock());
         }

@@ -189,9 +189,12 @@ impl Engine<'_> {
             flow.path.get(usize::from(switch)).map(|&(link, _)| (link, switch + 1))
         };
         let Some((link, next)) = next else { return self.deliver_rm(index, rm) };
-        let Some(at) = self.wires[link.index()].send_control(self.now, rm.frame_len()) else {
-            return;
+        let wire = &mut self.wires[link.index()];
+        let arrival = match self.options.control_share {
+            Some(share) => wire.send_on_budget(self.now, share),
+            None => wire.send_control(self.now, rm.frame_len()),
         };
+        let Some(at) = arrival else { return };
         self.outcome.trace.control_packets += 1;
         self.outcome.last_control_packet = Some(self.clock());
         if !self.loses_control() {

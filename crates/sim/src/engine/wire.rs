@@ -6,7 +6,7 @@ use std::time::Duration;
 use tidemark_model::{Rate, Scenario};
 
 use super::agenda::Time;
-use super::{FlowIndex, nanos};
+use super::{FlowIndex, RM_BYTES, nanos};
 
 /// How long a full queue takes to drain, unless the scenario says.
 const BUFFER: Duration = Duration::from_millis(100);
@@ -43,6 +43,8 @@ pub struct Wire {
     buffer_bytes: u64,
     /// Nothing overtakes an RM packet, so each is given its turn on arrival and counts in here.
     busy_until: Time,
+    /// When the budget for RM packets, if there is one, allows the next.
+    budget_from: Time,
     /// Background traffic, then flows' data.
     waiting: [VecDeque<Data>; 2],
 }
@@ -92,6 +94,15 @@ impl Wire {
         }
         self.busy_until = self.busy_until.max(now) + self.time_for(bytes as u64);
         Some(self.busy_until + self.delay)
+    }
+
+    /// Like [`send_control`](Self::send_control), for packets that have `share` of the wire to
+    /// themselves and a queue without limit.
+    pub fn send_on_budget(&mut self, now: Time, share: f64) -> Option<Time> {
+        self.used = true;
+        let (start, sending) = (self.budget_from.max(now), self.time_for(RM_BYTES as u64));
+        self.budget_from = start + (sending as f64 / share) as Time;
+        (!self.down).then_some(start + sending + self.delay)
     }
 
     #[inline]

@@ -26,7 +26,8 @@ fn noisy(protocol: &str) -> Result<Scenario> {
             Arc::make_mut(&mut scenario.topology).link_mut(link).capacity += spread;
         }
         let path = scenario.topology.ends(link).map(str::to_owned).to_vec();
-        let pattern = Pattern::Noise { mean: spread, spread, step: NOISE_STEP, seed: link.0.into() };
+        let pattern =
+            Pattern::Noise { mean: spread, spread, step: NOISE_STEP, seed: link.0.into() };
         add_background(&mut scenario, Duration::ZERO, path, pattern);
     }
     Ok(scenario)
@@ -36,7 +37,12 @@ pub fn run(lab: &Lab) -> Result<()> {
     let run = lab.run("table-1", noisy("stochastic")?)?;
     let rates: Vec<f64> = run.verdict.flows.iter().map(|flow| mbps(flow.rate)).collect();
     let agree = all_near(&rates, &TABLE_I, 0.05);
-    lab.note("Table I under ±25% noise, Mbit/s", &show_list(TABLE_I), show_list(rates), Some(agree));
+    lab.note(
+        "Table I under ±25% noise, Mbit/s",
+        &show_list(TABLE_I),
+        show_list(rates),
+        Some(agree),
+    );
 
     let steady = run.worst_error(DURATION - WATCHED..DURATION)?;
     let ours = format!("{:.1}%", steady * 100.0);

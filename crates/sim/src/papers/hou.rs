@@ -25,7 +25,12 @@ pub fn run(lab: &Lab) -> Result<()> {
     for (name, bound) in NETWORKS {
         let time = lab.run(name, with_papers_settings(name, "gmm")?)?.verdict.convergence;
         let holds = time.is_some_and(|time| time < ms(bound));
-        lab.note(format!("{name} converges"), &format!("under {bound} ms"), show_time(time), Some(holds));
+        lab.note(
+            format!("{name} converges"),
+            &format!("under {bound} ms"),
+            show_time(time),
+            Some(holds),
+        );
     }
     let run = lab.run("example-3-charny", with_papers_settings("peer-to-peer", "charny")?)?;
     let error = run.worst_error(ms(250)..ms(300))?;

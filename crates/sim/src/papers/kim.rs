@@ -70,7 +70,12 @@ pub fn run(lab: &Lab) -> Result<()> {
         let times: Option<Vec<_>> = phases.iter().map(|phase| phase.convergence).collect();
         let slowest = times.and_then(|times| times.into_iter().max());
         let holds = slowest.is_some_and(|time| time <= BOUND);
-        lab.note(format!("{title}, slowest change"), "within 1.7 ms", show_time(slowest), Some(holds));
+        lab.note(
+            format!("{title}, slowest change"),
+            "within 1.7 ms",
+            show_time(slowest),
+            Some(holds),
+        );
     }
     Ok(())
 }

@@ -110,7 +110,8 @@ fn stretches(flow: &FlowTrace, during: Range<Duration>) -> impl Iterator<Item = 
 }
 
 fn bundled(name: &str) -> Result<Scenario> {
-    let text = tidemark_topologies::named(name).with_context(|| format!("{name} is not bundled"))?;
+    let text =
+        tidemark_topologies::named(name).with_context(|| format!("{name} is not bundled"))?;
     Ok(Scenario::parse(text)?)
 }
 

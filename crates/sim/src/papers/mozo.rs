@@ -26,7 +26,8 @@ enum Delays {
 /// Flows that join within a millisecond. The paper's routers run the protocol themselves and lose
 /// nothing, so the controller is at no distance and queues are long.
 fn network(routers: usize, delays: Delays, flows: usize) -> Result<Scenario> {
-    let mut recipe = Recipe { arrivals: ms(1), ..Recipe::new(Shape::TransitStub { routers }, flows) };
+    let mut recipe =
+        Recipe { arrivals: ms(1), ..Recipe::new(Shape::TransitStub { routers }, flows) };
     if delays == Delays::Lan {
         recipe.delay = Duration::from_micros(1)..=Duration::from_micros(1);
     }
@@ -48,7 +49,11 @@ fn network(routers: usize, delays: Delays, flows: usize) -> Result<Scenario> {
 fn quiet_since(run: &Run, end: Duration) -> Option<Duration> {
     let tick = run.scenario.duration / Outcome::TICKS;
     let ticks = end.div_duration_f64(tick).round() as usize;
-    run.outcome.control_history.get(ticks.checked_sub(2)?)?.last_packet.filter(|&at| at + tick * 2 < end)
+    run.outcome
+        .control_history
+        .get(ticks.checked_sub(2)?)?
+        .last_packet
+        .filter(|&at| at + tick * 2 < end)
 }
 
 /// Experiment 1: many flows join at once.
@@ -108,8 +113,9 @@ pub fn churn(lab: &Lab) -> Result<()> {
             }
             due.push(change);
         }
-        scenario.steps.extend(due.into_iter().map(|change| {
-            Step { at: length * phase + rng.random_range(Duration::ZERO..ms(1)), change }
+        scenario.steps.extend(due.into_iter().map(|change| Step {
+            at: length * phase + rng.random_range(Duration::ZERO..ms(1)),
+            change,
         }));
     }
     scenario.steps.sort_by_key(|step| step.at);
@@ -117,11 +123,17 @@ pub fn churn(lab: &Lab) -> Result<()> {
     let run = lab.run("phases", scenario)?;
     let judged = phases(&run.scenario, &run.outcome.trace, TOLERANCE, PHASES.len());
     for (((counts, paper), judged), phase) in PHASES.into_iter().zip(judged).zip(0..) {
-        let quiet = quiet_since(&run, length * (phase + 1)).map(|at| at.saturating_sub(length * phase));
+        let quiet =
+            quiet_since(&run, length * (phase + 1)).map(|at| at.saturating_sub(length * phase));
         let kinds = counts.into_iter().zip(["join", "leave", "change"]).filter(|&(n, _)| n > 0);
         let kinds: Vec<_> = kinds.map(|(n, kind)| format!("{} {kind}", n * unit)).collect();
         let holds = judged.convergence.is_some() && quiet.is_some();
-        lab.note(format!("{}: fair and silent", kinds.join(", ")), paper, show_time(quiet), Some(holds));
+        lab.note(
+            format!("{}: fair and silent", kinds.join(", ")),
+            paper,
+            show_time(quiet),
+            Some(holds),
+        );
     }
     Ok(())
 }
@@ -148,13 +160,24 @@ pub fn beside_gmm(lab: &Lab) -> Result<()> {
         lab.note(format!("{what}: within 0.01%"), time, ours, Some(run.verdict.converged));
 
         let excess = peak_overload(&run.scenario, &run.outcome.trace).map_or(0.0, |o| o.excess);
-        lab.note(format!("{what}: peak overload"), overload, format!("{:.0}%", excess * 100.0), None);
+        lab.note(
+            format!("{what}: peak overload"),
+            overload,
+            format!("{:.0}%", excess * 100.0),
+            None,
+        );
 
         let history = &run.outcome.control_history;
         let last_quarter = history[history.len() * 3 / 4].packets;
-        let rate = (run.outcome.trace.control_packets - last_quarter) * 4 / scenario.duration.as_secs();
+        let rate =
+            (run.outcome.trace.control_packets - last_quarter) * 4 / scenario.duration.as_secs();
         let paper = if silent { "none" } else { "as many as before (BFYZ)" };
-        lab.note(format!("{what}: packets once stable"), paper, format!("{rate} a second"), Some((rate == 0) == silent));
+        lab.note(
+            format!("{what}: packets once stable"),
+            paper,
+            format!("{rate} a second"),
+            Some((rate == 0) == silent),
+        );
     }
     Ok(())
 }
