@@ -57,6 +57,16 @@ pub struct RateSource {
     /// Flags for the next packet only.
     once: Flags,
     sequence: u32,
+    /// The CR of the last packet.
+    told: Rate,
+    /// The sequence number and the departure of the oldest packet that is still out.
+    unanswered: Option<(u32, Duration)>,
+    /// Whether the last answer was late, which means that RM packets queue somewhere.
+    congested: bool,
+    /// Whether there is news for the next packet.
+    prompted: bool,
+    /// The rate that a returning packet's links expect the source to take, if they say.
+    expected: fn(&Rm) -> Option<Rate>,
     data_sent: u32,
     last_sent: Duration,
     next_send: Duration,
@@ -74,7 +84,9 @@ enum Phase {
 impl RateSource {
     const RM_EVERY: u32 = 32;
     /// A rate that moves by less than one part in this many waits for the next regular packet.
-    const PROMPT_PARTS: u64 = 2000;
+    const PROMPT_PARTS: u64 = 1000;
+    /// What switches and hosts may add to a round trip without any queue.
+    const SLACK: Duration = Duration::from_millis(1);
 
     pub fn new(setup: &FlowSetup) -> Self {
         let hold = setup.round_trip * 2 + Duration::from_millis(10);
@@ -93,6 +105,11 @@ impl RateSource {
             phase: Phase::Starting,
             once: Flags::NONE,
             sequence: 0,
+            told: setup.terms.min,
+            unanswered: None,
+            congested: false,
+            prompted: false,
+            expected: |_| None,
             data_sent: 0,
             last_sent: setup.now,
             next_send: setup.now,
@@ -105,9 +122,32 @@ impl RateSource {
         Self { interval: Some(interval), ..self }
     }
 
-    /// Brings the next packet forward, as far as the gap allows.
+    /// The same source, which also speaks up when it gets a rate other than the `expected` one.
+    pub(crate) fn expecting(self, expected: fn(&Rm) -> Option<Rate>) -> Self {
+        Self { expected, ..self }
+    }
+
+    fn is_late(&self, sent: Duration, now: Duration) -> bool {
+        now > sent + self.round_trip * 3 / 2 + Self::SLACK
+    }
+
+    /// Brings the next packet forward, as far as the gap allows. While RM packets queue, it waits
+    /// for the last one's answer instead, so that a crowd slows down rather than swamps a link.
     fn prompt(&mut self, now: Duration) {
-        self.next_send = self.next_send.min(now.max(self.last_sent + self.pace.gap));
+        self.prompted = true;
+        let at = now.max(self.last_sent + self.pace.gap);
+        if !self.unanswered.is_some_and(|(_, sent)| self.congested || self.is_late(sent, at)) {
+            self.next_send = self.next_send.min(at);
+        }
+    }
+
+    fn note_answer(&mut self, now: Duration, sequence: u32) {
+        let is_answered = |&(oldest, _): &(u32, _)| sequence.wrapping_sub(oldest) < u32::MAX / 2;
+        if let Some((_, sent)) = self.unanswered.filter(is_answered) {
+            self.congested = self.is_late(sent, now);
+            self.unanswered =
+                (sequence != self.sequence).then_some((self.sequence, self.last_sent));
+        }
     }
 
     fn allow(&mut self, now: Duration, rate: Rate) {
@@ -137,12 +177,18 @@ impl Endpoint for RateSource {
             return;
         }
         let rate = self.terms.clamp(rm.er);
-        let moved =
-            rate.bps().abs_diff(self.allowed.bps()) > self.allowed.bps() / Self::PROMPT_PARTS;
+        let differs =
+            |other: Rate| rate.bps().abs_diff(other.bps()) > other.bps() / Self::PROMPT_PARTS;
         // A link marks a flow only on the flow's own packet, so a notice always gets an answer.
-        if self.eager
-            && (moved || self.phase == Phase::Starting || rm.flags.contains(Flags::NOTICE))
-        {
+        let is_notice = rm.flags.contains(Flags::NOTICE);
+        if !is_notice {
+            self.note_answer(now, rm.sequence);
+        }
+        let has_news = is_notice
+            || self.phase == Phase::Starting
+            || differs(self.told)
+            || (self.expected)(&rm).is_some_and(|expected| differs(self.terms.clamp(expected)));
+        if self.prompted || (self.eager && has_news) {
             self.prompt(now);
         }
         self.phase = Phase::Running;
@@ -172,6 +218,8 @@ impl Endpoint for RateSource {
         }
         (self.last_sent, self.next_send, self.data_sent) = (now, now + wait, 0);
         self.sequence = self.sequence.wrapping_add(1);
+        (self.told, self.prompted) = (self.allowed, false);
+        self.unanswered.get_or_insert((self.sequence, now));
         Some(Rm {
             protocol: self.protocol,
             flags: flags | std::mem::take(&mut self.once),

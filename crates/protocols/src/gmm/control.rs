@@ -20,7 +20,10 @@ const RESUME_PATIENCE: Duration = Duration::from_secs(1);
 const OPTIONAL_COST: Duration = Duration::from_micros(500);
 const OPTIONAL_BURST: Duration = Duration::from_millis(128);
 /// Sources are told of a new φ at once if it moved by more than one part in this many.
-const NOTICE_PARTS: u64 = 2000;
+const NOTICE_PARTS: u64 = 1000;
+/// Each flow's answer to a notice can set off notices to all the others, so a link with more flows
+/// than this sends only those that are needed.
+const FEW_FLOWS: usize = 4;
 
 /// A flow, or with `None` the link itself.
 type Subject = Option<Slot>;
@@ -99,14 +102,15 @@ impl Control {
             return self.set(slot, seen);
         }
         let joins = self.table.marking(slot) == Marking::Absent;
-        self.table.record(slot, flow.hop.terms, rate);
+        if joins {
+            self.table.set(slot, flow.hop.terms, seen);
+        } else {
+            self.table.record(slot, flow.hop.terms, rate);
+        }
         self.to_confirm.insert(slot);
         self.table_update();
         // The packet went back with an old φ, or has yet to turn round.
-        if self.eager
-            && (joins || seen != Marking::Unmarked)
-            && self.table.marking(slot) == Marking::Unmarked
-        {
+        if self.eager && (joins || seen != self.table.marking(slot)) {
             self.to_notify.insert(slot);
         }
     }
@@ -175,7 +179,8 @@ impl Control {
     fn confirm(&mut self, now: Duration, subject: Subject, notify: bool) -> Message {
         let level = self.table.advertised_rate();
         let marking = subject.map_or(Marking::Absent, |slot| self.table.marking(slot));
-        let mut command = Message::new(CONFIRM, subject, [level.bits(), marking.encode(), 0]);
+        let sparing = u64::from(self.flows.len() > FEW_FLOWS);
+        let mut command = Message::new(CONFIRM, subject, [level.bits(), marking.encode(), sparing]);
         if self.written.replace(level) != Some(level) {
             self.schedule_audit(now + AUDIT_DELAY, None);
         }

@@ -11,6 +11,7 @@ mod table;
 
 use tidemark_model::Rate;
 
+use crate::wire::Rm;
 use crate::{Op, Protocol, RateSource, Reflector};
 pub use plain::PlainTable;
 pub use table::LinkTable;
@@ -24,16 +25,23 @@ pub static GMM: Protocol = Protocol {
     soft_state: true,
     measures_data: false,
     lacks: &[],
-    words: &[],
-    source: |setup| Box::new(RateSource::new(setup)),
+    words: &["least_share"],
+    source: |setup| Box::new(RateSource::new(setup).expecting(least_share)),
     sink: |_| Box::new(Reflector::default()),
     data_plane: |_| Box::new(data_plane::Registers::default()),
     link_control: |setup| Box::new(control::Control::new(setup)),
 };
 
-/// Report: `[state, CR]`. The flow's state differs from the one that the controller confirmed.
+/// The least of the shares that the links had for a packet on its way forward. Links have recorded
+/// rates on the strength of it. If a φ moved before the packet was back, they need another.
+fn least_share(rm: &Rm) -> Option<Rate> {
+    (rm.words[0] > 0).then(|| Rate::from_bps(rm.words[0]))
+}
+
+/// Report: `[state, rate]`. The flow's state differs from the one that the controller confirmed.
 const CHANGED: Op = Op(16);
-/// Command: `[φ, state]`. Sets φ, and confirms the state of the flow, if it names one.
+/// Command: `[φ, state, sparing]`. Sets φ, and confirms the state of the flow, if it names one. With
+/// `sparing` at 1, its notice is sent only if the flow has no packet out that will bring the news.
 const CONFIRM: Op = Op(17);
 /// Command, answered by `[φ, state, confirmed state]`. It changes nothing.
 const INSPECT: Op = Op(18);

@@ -3,8 +3,9 @@
 use std::net::Ipv4Addr;
 
 use etherparse::PacketBuilder;
+use tidemark_model::LinkId;
 use tidemark_protocols::frame::{TTL, mac_of};
-use tidemark_protocols::wire::{DATA_PORT, DataHeader, HEADERS_LEN, RM_PORT, Rm};
+use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, HEADERS_LEN, RM_PORT, Rm};
 
 use super::hosts::flow_id;
 use super::{Engine, FlowIndex};
@@ -21,6 +22,19 @@ impl Engine<'_> {
         {
             let payload = rm.emit(self.outcome.trace.flows[flow.trace as usize].name.as_bytes());
             self.capture(index, RM_PORT, &payload, rm.is_backward(), arriving);
+        }
+    }
+
+    /// The notice by which the controller tells whoever reads a capture that a link has changed.
+    pub(super) fn capture_capacity_change(&self, id: LinkId) {
+        let mut flows = self.links[id.index()].iter().flat_map(|link| link.flows());
+        if let Some((index, _)) =
+            flows.find(|&(index, _)| self.flow(index).is_some_and(|flow| !flow.stopped))
+        {
+            let flags = Flags::BACKWARD | Flags::CHANGE | Flags::NOTICE;
+            let rm =
+                Rm { protocol: self.protocol.number, flags, flow: flow_id(index), ..Rm::default() };
+            self.capture_rm(index, &rm, true);
         }
     }
 

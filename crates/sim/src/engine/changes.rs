@@ -45,6 +45,7 @@ impl<'a> Engine<'a> {
             link.capacity = capacity;
             link.control.set_capacity(now, capacity);
             self.link_changed(id);
+            self.capture_capacity_change(id);
         }
     }
 
