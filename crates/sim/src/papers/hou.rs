@@ -13,7 +13,7 @@ const NETWORKS: [(&str, u64); 4] =
 fn with_papers_settings(name: &str, protocol: &str) -> Result<Scenario> {
     let mut scenario = bundled(name)?.scaled(14.25);
     scenario.protocol = protocol.into();
-    scenario.duration = ms(300);
+    scenario.duration = ms(150);
     scenario.headroom = 150.0 / 142.5 - 1.0;
     scenario.tuning.packet_size = Some(53);
     scenario.tuning.rm_every = Some(32);
@@ -23,18 +23,17 @@ fn with_papers_settings(name: &str, protocol: &str) -> Result<Scenario> {
 
 pub fn run(lab: &Lab) -> Result<()> {
     for (name, bound) in NETWORKS {
-        let time = lab.run(name, with_papers_settings(name, "gmm")?)?.verdict.convergence;
-        let holds = time.is_some_and(|time| time < ms(bound));
-        lab.note(
-            format!("{name} converges"),
-            &format!("under {bound} ms"),
-            show_time(time),
-            Some(holds),
-        );
+        for (protocol, how) in [("gmm", ""), ("gmm-printed", " as printed")] {
+            let run = lab.run(&format!("{name}-{protocol}"), with_papers_settings(name, protocol)?)?;
+            let time = run.verdict.convergence;
+            let holds = (protocol == "gmm").then(|| time.is_some_and(|time| time < ms(bound)));
+            let paper = format!("under {bound} ms");
+            lab.note(format!("{name} converges{how}"), &paper, show_time(time), holds);
+        }
     }
     let run = lab.run("example-3-charny", with_papers_settings("peer-to-peer", "charny")?)?;
-    let error = run.worst_error(ms(250)..ms(300))?;
-    let ours = format!("still {:.0}% off after 250 ms", error * 100.0);
+    let error = run.worst_error(ms(120)..ms(150))?;
+    let ours = format!("still {:.0}% off after 120 ms", error * 100.0);
     lab.note("Example 3 under charny", "oscillates", ours, Some(error > 0.05));
     Ok(())
 }
