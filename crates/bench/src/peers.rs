@@ -103,7 +103,8 @@ fn race(network: &str, recipe: &Recipe, millis: u64) -> Result<Vec<Row>> {
 /// Where a round trip is much shorter than the way to the controller.
 fn data_centre(fat_tree: Recipe) -> Result<Row> {
     let delay = Duration::from_micros(2);
-    let recipe = Recipe { capacity: Rate::from_bps(10_000_000_000), delay: delay..=delay, ..fat_tree };
+    let recipe =
+        Recipe { capacity: Rate::from_bps(10_000_000_000), delay: delay..=delay, ..fat_tree };
     let gmm = median_time(&recipe, "gmm", Duration::from_millis(100), |_| Ok(()))?;
     let s_perc = median_time(&recipe, "s-perc", Duration::from_millis(3), at_once)?;
     let measured = format!("{} and {}", show_time(gmm), show_time(s_perc));
@@ -113,7 +114,9 @@ fn data_centre(fat_tree: Recipe) -> Result<Row> {
 /// The paper's four networks at the paper's rate, with a buffer of their longest round trip.
 fn overload() -> Result<Vec<Row>> {
     let mut rows = Vec::new();
-    for (name, round_trip) in [("peer-to-peer", 10), ("three-node", 20), ("chain", 30), ("mesh", 40)] {
+    for (name, round_trip) in
+        [("peer-to-peer", 10), ("three-node", 20), ("chain", 30), ("mesh", 40)]
+    {
         let text = tidemark_topologies::named(name).context(name)?;
         let mut scenario = Scenario::parse(text)?.scaled(14.25);
         scenario.tuning.buffer = Some(Duration::from_millis(round_trip));
@@ -123,7 +126,10 @@ fn overload() -> Result<Vec<Row>> {
             let trace = simulate(&scenario, &Options::default())?;
             let queue = trace.links.iter().map(|link| link.peak_queue_bytes).max().unwrap_or(0);
             lost = trace.links.iter().map(|link| link.dropped).sum();
-            shown.push(format!("increases {label}: {:.1} kB queued, {lost} lost", queue as f64 / 1e3));
+            shown.push(format!(
+                "increases {label}: {:.1} kB queued, {lost} lost",
+                queue as f64 / 1e3
+            ));
             if !hold {
                 let excess = peak_overload(&scenario, &trace).map_or(0.0, |peak| peak.excess);
                 shown[0] += &format!(", {:.0}% overload", excess * 100.0);

@@ -64,10 +64,16 @@ fn beside_ns3() -> Result<Vec<Row>> {
     }
     let compare = |stack| -> Result<_> {
         let (their_hops, seconds) = run_driver(&driver, stack, &input)?;
-        ensure!((their_hops / hops - 1.0).abs() < 0.1, "ns-3 made {their_hops} hops, and we {hops}");
+        ensure!(
+            (their_hops / hops - 1.0).abs() < 0.1,
+            "ns-3 made {their_hops} hops, and we {hops}"
+        );
         let theirs = their_hops / seconds / 1e6;
         let ratio = ours / theirs;
-        Ok((ratio, format!("{ratio:.0} times ({ours:.1} and {theirs:.2} million hops a CPU second)")))
+        Ok((
+            ratio,
+            format!("{ratio:.0} times ({ours:.1} and {theirs:.2} million hops a CPU second)"),
+        ))
     };
     let (ratio, with_ip) = compare("udp")?;
     Ok(vec![

@@ -42,7 +42,8 @@ fn compare_runs_each_protocol_or_says_why_it_cannot() {
 
 #[test]
 fn compares_table_has_the_chosen_protocols_and_explains_never() {
-    let table = stdout(&TempDir::new().unwrap(), "compare chain --only aggregate,GMM --duration 100ms");
+    let table =
+        stdout(&TempDir::new().unwrap(), "compare chain --only aggregate,GMM --duration 100ms");
     let rows: Vec<_> = table.lines().map(|line| line.split_whitespace().next()).collect();
     assert_eq!(rows[..4], [Some("protocol"), Some("gmm"), Some("aggregate"), None]);
     assert!(table.contains("\"never\" is not by the end, at 100ms"), "{table}");
@@ -63,7 +64,10 @@ fn a_generated_scenario_can_be_compared() {
 fn reproduce_prints_our_figures_beside_the_papers_and_keeps_the_runs() {
     let folder = TempDir::new().unwrap();
     let table = stdout(&folder, "reproduce mr-asap --out out");
-    assert!(table.contains("| Table 3, Mbit/s | 15, 25, 50, 60 | 15, 25, 50, 60 | yes |"), "{table}");
+    assert!(
+        table.contains("| Table 3, Mbit/s | 15, 25, 50, 60 | 15, 25, 50, 60 | yes |"),
+        "{table}"
+    );
     let again = json(&folder, "compare out/mr-asap/asap-arrivals/scenario.toml --only mr-asap");
     assert_eq!(column(&again["protocols"], "converged"), [true]);
     let result = json(&folder, "reproduce mr-asap");

@@ -7,6 +7,12 @@ use tidemark_model::{Level, Rate, Weight};
 
 use crate::{Hop, Slot};
 
+/// What a link without flows offers: a quarter of itself, since an iteration that starts from below
+/// fills no queue.
+pub(crate) fn idle_level(capacity: Rate) -> Level {
+    Level::dividing(capacity, 4 * Weight::ONE.millionths())
+}
+
 /// The weights and round trips of the flows that a link has admitted. It holds no rates.
 #[derive(Default)]
 pub(crate) struct Roster {

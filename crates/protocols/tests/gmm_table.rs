@@ -55,7 +55,9 @@ fn the_fast_table_gives_the_plain_ones_level_and_marks() {
             plain.table_update(|slot| plain_unmarked.push(slot));
             assert_eq!(fast_unmarked, plain_unmarked, "seed {seed}");
             assert_eq!(fast.advertised_rate(), plain.advertised_rate(), "seed {seed}");
-            assert!((0..flows as u32).map(Slot).all(|slot| fast.marking(slot) == plain.marking(slot)));
+            assert!(
+                (0..flows as u32).map(Slot).all(|slot| fast.marking(slot) == plain.marking(slot))
+            );
             assert_consistent(&fast, &all, capacity);
         }
     }

@@ -70,7 +70,11 @@ pub fn measure() -> Result<Vec<Row>> {
     Ok(vec![
         Row::judged(
             format!("`table_update`, {FLOWS} flows, beside the O(n) version"),
-            format!("{ratio:.0} times ({:.2} and {:.0} µs), same φ and marks", fast * 1e6, plain * 1e6),
+            format!(
+                "{ratio:.0} times ({:.2} and {:.0} µs), same φ and marks",
+                fast * 1e6,
+                plain * 1e6
+            ),
             "100 times",
             ratio >= 100.0,
         ),

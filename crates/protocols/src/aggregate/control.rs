@@ -6,7 +6,7 @@ use tidemark_model::{Level, Rate, Tuning};
 
 use super::gauge::{Gauge, Reading, Target};
 use super::{INSPECT, SET};
-use crate::roster::Roster;
+use crate::roster::{Roster, idle_level};
 use crate::sample::{Sample, frame_bits};
 use crate::{Hop, LinkControl, LinkSetup, Message, Op, Pace, Slot};
 
@@ -14,8 +14,6 @@ use crate::{Hop, LinkControl, LinkSetup, Message, Op, Pace, Slot};
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 /// A command that has no answer is repeated after this long.
 const PATIENCE: Duration = Duration::from_millis(100);
-/// An idle link offers this share of itself. From below, the iteration does not overshoot.
-const IDLE_SHARE: f64 = 0.25;
 /// Zero is a fixed point of the iteration, so e stays above this share of its ceiling.
 const FLOOR: f64 = 1e-7;
 /// The most that a step is stretched.
@@ -43,11 +41,11 @@ pub(super) struct Control {
 
 impl Control {
     pub fn new(setup: &LinkSetup) -> Self {
-        let mut control = Self {
+        Self {
             tuning: setup.tuning.clone(),
             roster: Roster::default(),
             capacity: setup.capacity,
-            level: None,
+            level: (!setup.resumed).then(|| idle_level(setup.capacity)),
             write_at: Some(setup.now),
             settled_at: setup.now,
             next_sample: setup.now,
@@ -55,13 +53,7 @@ impl Control {
             disturbed_at: None,
             gauge: Gauge::default(),
             last_step: None,
-        };
-        control.level = (!setup.resumed).then(|| control.idle_level());
-        control
-    }
-
-    fn idle_level(&self) -> Level {
-        Roster::default().ceiling(self.capacity.scaled(IDLE_SHARE))
+        }
     }
 
     /// With an `update_interval`, the link updates that often as printed, whatever the delays.
@@ -91,7 +83,7 @@ impl Control {
         self.last_step = None;
         if self.roster.is_empty() {
             self.gauge.restart();
-            self.level = self.level.map(|_| self.idle_level());
+            self.level = self.level.map(|_| idle_level(self.capacity));
             (self.write_at, self.disturbed_at) = (Some(now), None);
         } else if self.disturbed_at.is_none_or(|at| now > at + PATIENCE * 4) {
             // Not every time: flows that keep coming must not keep the link from ever measuring.
@@ -147,7 +139,7 @@ impl Control {
         let frames = 3.0 * (self.roster.len() as f64 / 6.0).sqrt();
         let target = Target {
             capacity: self.capacity.bps() as f64,
-            granularity: frames * frame_bits(&self.tuning),
+            error: frames * frame_bits(&self.tuning),
             interval: self.interval,
         };
         match self.gauge.read(sample, target) {
@@ -187,7 +179,8 @@ impl LinkControl for Control {
                 self.handle_sample(now, Sample::of_flows(report));
             }
             INSPECT if self.level.is_none() => {
-                self.level = Some(if level == Level::ZERO { self.idle_level() } else { level });
+                self.level =
+                    Some(if level == Level::ZERO { idle_level(self.capacity) } else { level });
                 self.write_at = Some(now);
             }
             SET if self.level == Some(level) && self.write_at.is_some() => {

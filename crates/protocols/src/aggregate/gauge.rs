@@ -10,8 +10,12 @@ use std::time::Duration;
 
 use crate::sample::{Sample, Window};
 
-/// How late a host or a switch may well be with a packet, in seconds.
+/// How late a host or a switch may well be with a packet, in seconds, if none was seen to be later.
 const JITTER: f64 = 0.002;
+/// The seconds in which a lateness that was seen is half forgotten.
+const JITTER_HALF_LIFE: f64 = 0.5;
+/// A host that is later than this many seconds does not make all of it up, which spoils a window.
+const STALL: f64 = 0.015;
 /// A window ends after this many seconds, whatever it shows.
 const LONGEST: f64 = 8.0;
 /// How many readings in a row must be off in one direction to show a change. A host that stalls
@@ -27,6 +31,8 @@ pub(super) struct Gauge {
     shortest: f64,
     /// Whether the last window's flow was above the capacity.
     was_over: Option<bool>,
+    /// The most seconds' worth of the capacity by which a reading lately differed from the last.
+    lateness: f64,
 }
 
 /// What the flow is held against.
@@ -34,8 +40,8 @@ pub(super) struct Gauge {
 pub(super) struct Target {
     /// In bit/s.
     pub capacity: f64,
-    /// The bits by which whole frames may make a count wrong.
-    pub granularity: f64,
+    /// The bits by which a count may be wrong.
+    pub error: f64,
     /// The time between samples.
     pub interval: Duration,
 }
@@ -43,7 +49,7 @@ pub(super) struct Target {
 impl Target {
     /// The excess, in units of what measuring alone may cause.
     fn excess(self, window: Window) -> f64 {
-        (window.bits - self.capacity * window.seconds) / (self.granularity + self.capacity * JITTER)
+        (window.bits - self.capacity * window.seconds) / self.error
     }
 }
 
@@ -84,7 +90,13 @@ impl Gauge {
 
     /// The flow, once it is known to differ from the capacity.
     pub fn read(&mut self, sample: Sample, target: Target) -> Option<Reading> {
-        self.advance(sample, target.interval)?;
+        let step = self.advance(sample, target.interval)?;
+        if self.note_lateness(step, target)? > STALL {
+            self.restart();
+            return None;
+        }
+        let target =
+            Target { error: target.error + target.capacity * self.lateness.max(JITTER), ..target };
         let whole = sample.since(self.start?)?;
         if let Some(run) = self.run(target).filter(|run| whole.seconds > 2.0 * run.seconds) {
             self.hurry();
@@ -98,6 +110,15 @@ impl Gauge {
             self.shortest = whole.seconds * if swings { 1.5 } else { 0.6 };
             Reading::Settling(whole)
         })
+    }
+
+    /// How many seconds' worth of the capacity `step` is from what the step before it foretold.
+    fn note_lateness(&mut self, step: Window, target: Target) -> Option<f64> {
+        let first = self.recent.len().checked_sub(3)?;
+        let foretold = self.recent[first + 1].since(self.recent[first])?.rate() * step.seconds;
+        let lateness = ((step.bits - foretold).abs() - 2.0 * target.error) / target.capacity;
+        self.lateness = lateness.max(self.lateness * (-step.seconds / JITTER_HALF_LIFE).exp2());
+        Some(lateness)
     }
 
     /// The latest readings together, if each is well off and in the same direction.

@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 use tidemark_model::{Level, Rate};
 
 use super::{INSPECT, STEP, TOTALS};
-use crate::roster::Roster;
+use crate::roster::{Roster, idle_level};
 use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 
 /// An epoch that lasts this long has its command repeated, which heals a lost message.
@@ -51,12 +51,11 @@ pub(super) struct Control {
 
 impl Control {
     pub fn new(setup: &LinkSetup, gain: Gain) -> Self {
-        let roster = Roster::default();
         Self {
             gain,
             interval: setup.tuning.update_interval.unwrap_or_default(),
-            level: (!setup.resumed).then(|| roster.ceiling(setup.capacity)),
-            roster,
+            level: (!setup.resumed).then(|| idle_level(setup.capacity)),
+            roster: Roster::default(),
             reclaimed: FxHashSet::default(),
             capacity: setup.capacity,
             capacity_at_reset: setup.capacity,
@@ -122,7 +121,7 @@ impl Control {
         self.next_command = Some(now);
         if self.roster.is_empty() {
             self.load = None;
-            self.level = self.level.map(|_| self.roster.ceiling(self.capacity));
+            self.level = self.level.map(|_| idle_level(self.capacity));
         }
     }
 }

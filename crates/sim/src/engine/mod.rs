@@ -16,7 +16,7 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use rustc_hash::FxHashMap;
-use tidemark_model::{Change, LinkId, LinkTrace, Network, Scenario, Traffic};
+use tidemark_model::{LinkId, LinkTrace, Network, Scenario};
 use tidemark_protocols::Protocol;
 use tidemark_protocols::wire::{HEADERS_LEN, offset};
 
@@ -105,9 +105,7 @@ impl<'a> Engine<'a> {
             scenario,
             protocol,
             options,
-            has_background: scenario.steps.iter().any(|step| {
-                matches!(&step.change, Change::Add(spec) if matches!(spec.traffic, Traffic::Background(_)))
-            }),
+            has_background: scenario.steps.iter().any(|step| matches!(&step.change, tidemark_model::Change::Add(spec) if matches!(spec.traffic, tidemark_model::Traffic::Background(_)))),
             frame_bytes,
             now: 0,
             agenda: Agenda::new(),

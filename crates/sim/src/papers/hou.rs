@@ -24,7 +24,8 @@ fn with_papers_settings(name: &str, protocol: &str) -> Result<Scenario> {
 pub fn run(lab: &Lab) -> Result<()> {
     for (name, bound) in NETWORKS {
         for (protocol, how) in [("gmm", ""), ("gmm-printed", " as printed")] {
-            let run = lab.run(&format!("{name}-{protocol}"), with_papers_settings(name, protocol)?)?;
+            let run =
+                lab.run(&format!("{name}-{protocol}"), with_papers_settings(name, protocol)?)?;
             let time = run.verdict.convergence;
             let holds = (protocol == "gmm").then(|| time.is_some_and(|time| time < ms(bound)));
             let paper = format!("under {bound} ms");

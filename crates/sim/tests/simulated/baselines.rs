@@ -1,3 +1,8 @@
+use tidemark_model::{Level, Tuning};
+use tidemark_protocols::gmm::LinkTable;
+use tidemark_protocols::wire::{FlowId, Rm};
+use tidemark_protocols::{Hop, LinkSetup, Slot};
+
 use crate::*;
 
 fn refusal(scenario: &Scenario) -> String {
@@ -24,7 +29,8 @@ fn s_perc_is_exact_on_random_networks() {
 
 #[test]
 fn s_perc_recovers_from_an_outage() {
-    let faults = &[(ms(2500), tidemark_sim::Fault::Silence { flow: "a1".into(), lasting: ms(500) })];
+    let faults =
+        &[(ms(2500), tidemark_sim::Fault::Silence { flow: "a1".into(), lasting: ms(500) })];
     let options = Options { faults, ..Options::default() };
     assert_converges_within(ms(1300), &run_with(&bundled("new-session", "s-perc"), &options).1);
 }
@@ -44,21 +50,48 @@ fn charny_is_exact_without_minimums() {
     assert_converges_within(ms(300), &run(&scenario).1);
 }
 
-/// The cycle needs the RM packets in a certain order, which the flows' starts decide.
+/// Whether the flows of `unmarking-cycle` reach their fair rates and stay there, when they send RM
+/// packets strictly in turn and each comes back `lag` turns later. `link` is given each forward
+/// packet, and returns φ. Real sources vary their timers, and so may leave a cycle by luck.
+fn settles(stride: usize, lag: usize, mut link: impl FnMut(&Hop, Rate) -> Level) -> bool {
+    let network = bundled("unmarking-cycle", "gmm").network_at(Duration::ZERO).unwrap();
+    let terms: Vec<_> = network.flows().map(|flow| flow.terms).collect();
+    let fair = tidemark_solver::solve(&network, Duration::ZERO);
+    let mut rates: Vec<_> = terms.iter().map(|terms| terms.min).collect();
+    let flow_at = |turn: usize| turn * stride % terms.len();
+    (0..10_000).all(|turn| {
+        let (flow, round_trip) = (flow_at(turn), Duration::ZERO);
+        let (slot, id) = (Slot(flow as u32), FlowId(flow as u32 + 1));
+        let hop = Hop { flow: id, slot, index: 0, hops: 1, terms: terms[flow], round_trip };
+        let level = link(&hop, rates[flow]);
+        if let Some(back) = turn.checked_sub(lag).map(flow_at) {
+            rates[back] = terms[back].rate_at(level);
+        }
+        turn < 9000 || rates.iter().eq(fair.flows().iter().map(|flow| &flow.rate))
+    })
+}
+
 #[test]
 fn table_update_as_printed_cycles_where_the_repaired_one_settles() {
-    let settles = |protocol, phase: u64| {
-        let mut scenario = bundled("unmarking-cycle", protocol);
-        for (step, n) in scenario.steps.iter_mut().zip(1..) {
-            step.at = Duration::from_micros(phase * n * n * 769 % 5000);
-        }
-        scenario.steps.sort_by_key(|step| step.at);
-        (scenario.tuning.rm_interval, scenario.tuning.eager) = (Some(ms(1)), Some(false));
-        (scenario.duration, scenario.tuning.data_packets) = (ms(400), Some(false));
-        run(&scenario).1.convergence.is_some_and(|time| time < ms(300))
-    };
-    assert!((0..30).all(|phase| settles("gmm", phase)));
-    assert!(!(0..30).all(|phase| settles("gmm-printed", phase)));
+    let (capacity, tuning) = (Rate::from_bps(20_000_000), &Tuning::default());
+    let (now, delay) = (Duration::ZERO, Duration::ZERO);
+    let setup =
+        LinkSetup { now, protocol: 0, capacity, delay, background: false, resumed: false, tuning };
+    let mut cycles = 0;
+    for (stride, lag) in (1..5).flat_map(|stride| (0..5).map(move |lag| (stride, lag))) {
+        let mut table = LinkTable::new(capacity);
+        assert!(settles(stride, lag, |hop, rate| {
+            table.record(hop.slot, hop.terms, rate);
+            table.table_update(|_| ());
+            table.advertised_rate()
+        }));
+        let mut printed = (protocol("gmm-printed").data_plane)(&setup);
+        cycles += u32::from(!settles(stride, lag, |hop, cr| {
+            printed.forward(hop, &mut Rm { cr, ..Rm::default() });
+            printed.level().unwrap()
+        }));
+    }
+    assert!(cycles > 0);
 }
 
 #[test]

@@ -10,7 +10,8 @@ use crate::*;
 
 fn frames(scenario: &Scenario, seed: u64) -> Vec<(Duration, bool, Vec<u8>)> {
     let frames = RefCell::new(Vec::new());
-    let keep = |frame: Frame| frames.borrow_mut().push((frame.at, frame.arriving, frame.bytes.to_vec()));
+    let keep =
+        |frame: Frame| frames.borrow_mut().push((frame.at, frame.arriving, frame.bytes.to_vec()));
     run_with(scenario, &Options { seed, frames: Some(&keep), ..Options::default() });
     frames.into_inner()
 }
@@ -46,7 +47,8 @@ fn a_packet_takes_each_links_delay_and_its_time_on_a_wire_with_headroom() {
         flow = [{ name = "f", path = ["a", "b", "c"] }]
         "#,
     );
-    let (at, rm) = received(&scenario.unwrap()).into_iter().find(|(_, rm)| !rm.is_backward()).unwrap();
+    let (at, rm) =
+        received(&scenario.unwrap()).into_iter().find(|(_, rm)| !rm.is_backward()).unwrap();
     // 110 bytes at 1.1 and at 8.8 Mbit/s.
     assert_eq!(at.as_micros(), 3000 + 800 + 4000 + 100);
     assert_eq!(rm.hop, 3);
@@ -126,7 +128,8 @@ fn a_flow_moves_under_a_new_id_when_its_link_fails_and_a_pinned_one_waits() {
         assert_near(mbps_at(&outcome, "free", ms(1900)), 3.0, 0.01);
         assert_eq!(mbps_at(&outcome, "pinned", ms(1900)), 0.0);
         assert_converges_within(ms(700), &verdict);
-        let moved = received(&scenario).into_iter().rfind(|(at, _)| (ms(1000)..ms(2000)).contains(at));
+        let moved =
+            received(&scenario).into_iter().rfind(|(at, _)| (ms(1000)..ms(2000)).contains(at));
         assert_eq!(moved.unwrap().1.flow, FlowId(3));
     }
 }
@@ -156,7 +159,8 @@ fn a_capture_shows_when_a_capacity_changed() {
 fn a_budget_holds_control_packets_to_their_share_of_a_link() {
     let mut scenario = bundled("new-session", "s-perc");
     (scenario.duration, scenario.tuning.rm_interval) = (ms(1000), Some(ms(1)));
-    let (outcome, _) = run_with(&scenario, &Options { control_share: Some(0.01), ..Options::default() });
+    let (outcome, _) =
+        run_with(&scenario, &Options { control_share: Some(0.01), ..Options::default() });
     let most = 4.0 * 0.01 * 12.6e6 / (110.0 * 8.0);
     assert!((most / 2.0..most * 1.02).contains(&(outcome.trace.control_packets as f64)));
 }
@@ -165,6 +169,9 @@ fn a_budget_holds_control_packets_to_their_share_of_a_link() {
 fn progress_is_told_until_the_end() {
     let times = RefCell::new(Vec::new());
     let progress = |now| times.borrow_mut().push(now);
-    run_with(&bundled("chain", "gmm"), &Options { progress: Some(&progress), ..Options::default() });
+    run_with(
+        &bundled("chain", "gmm"),
+        &Options { progress: Some(&progress), ..Options::default() },
+    );
     assert_eq!(times.into_inner(), (1..=200).map(|tick| ms(5 * tick)).collect::<Vec<_>>());
 }

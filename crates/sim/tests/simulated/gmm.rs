@@ -39,9 +39,10 @@ fn a_flow_ends_marked_wherever_the_link_would_give_it_more() {
             let flow = network.flow(&outcome.trace.flows[flow].name).unwrap();
             let share = fair.flow(flow.name()).unwrap();
             let has_room = fair.link(link).load + Rate::from_bps(100) < network.capacity(link);
-            let offer = fair.link(link).level.map(|level| {
-                flow.terms.base + level.scaled(flow.terms.weight.into())
-            });
+            let offer = fair
+                .link(link)
+                .level
+                .map(|level| flow.terms.base + level.scaled(flow.terms.weight.into()));
             if share.limit.bottleneck() == Some(link) && is_marked {
                 let ties = flow.route.links.iter().filter(|&&other| {
                     let levels = fair.link(other).level.zip(fair.link(link).level);
@@ -84,9 +85,11 @@ fn a_new_controller_takes_over_without_moving_a_rate() {
 #[test]
 fn a_controller_may_restart_at_any_moment_and_lose_messages() {
     for seed in 0..100 {
-        let scenario = Sweep::exact(protocol("gmm")).losing(0.05 * (seed % 2) as f64).scenario(seed);
+        let scenario =
+            Sweep::exact(protocol("gmm")).losing(0.05 * (seed % 2) as f64).scenario(seed);
         let last_change = scenario.last_change();
-        let faults = &[last_change / 2, last_change + ms(seed % 10)].map(|at| (at, Fault::RestartController));
+        let faults = &[last_change / 2, last_change + ms(seed % 10)]
+            .map(|at| (at, Fault::RestartController));
         let options = Options { seed, faults, ..Options::default() };
         assert_converges_within(ms(2000), &run_with(&scenario, &options).1);
     }

@@ -85,3 +85,15 @@ fn damping_shortens_aggregates_steps() {
     };
     assert_near(first_step(0.8), 0.2 * first_step(0.0), 1e-6);
 }
+
+#[test]
+fn aggregate_holds_still_when_hosts_stall() {
+    let stall = |n: u64| {
+        let silence = move |flow| Fault::Silence { flow: format!("s{flow}"), lasting: ms(60) };
+        (1..=4).map(move |flow| (ms(5000 + 1310 * n), silence(flow)))
+    };
+    let faults: &Vec<_> = &(0..10).flat_map(stall).collect();
+    let scenario = lasting(bundled("three-node", "aggregate"), 20);
+    let (_, verdict) = run_with(&scenario, &Options { faults, ..Options::default() });
+    assert_converges_within(ms(5000), &verdict);
+}
