@@ -7,7 +7,7 @@ use tidemark_model::{Level, Rate, Tuning};
 use super::gauge::{Gauge, Reading, Target};
 use super::{INSPECT, SET};
 use crate::roster::{Roster, idle_level};
-use crate::sample::{Sample, frame_bits};
+use crate::sample::{Sample, Window, frame_bits};
 use crate::{Hop, LinkControl, LinkSetup, Message, Op, Pace, Slot};
 
 /// The least time between samples, however short the round trips.
@@ -16,6 +16,8 @@ const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_millis(100);
 /// Zero is a fixed point of the iteration, so e stays above this share of its ceiling.
 const FLOOR: f64 = 1e-7;
+/// An overload up to this share queues nothing on a wire with the usual headroom.
+const HEADROOM: f64 = 0.05;
 /// The most that a step is stretched.
 const MOST_STRETCH: f64 = 256.0;
 
@@ -25,6 +27,8 @@ pub(super) struct Control {
     capacity: Rate,
     /// e; `None` until a resumed switch has told it.
     level: Option<Level>,
+    /// What e will be, while it is held lower to drain a queue.
+    after_draining: Option<Level>,
     /// When e is next written, until the switch has confirmed it.
     write_at: Option<Duration>,
     /// From when the bytes that pass reflect e.
@@ -46,6 +50,7 @@ impl Control {
             roster: Roster::default(),
             capacity: setup.capacity,
             level: (!setup.resumed).then(|| idle_level(setup.capacity)),
+            after_draining: None,
             write_at: Some(setup.now),
             settled_at: setup.now,
             next_sample: setup.now,
@@ -84,6 +89,7 @@ impl Control {
         if self.roster.is_empty() {
             self.gauge.restart();
             self.level = self.level.map(|_| idle_level(self.capacity));
+            self.after_draining = None;
             (self.write_at, self.disturbed_at) = (Some(now), None);
         } else if self.disturbed_at.is_none_or(|at| now > at + PATIENCE * 4) {
             // Not every time: flows that keep coming must not keep the link from ever measuring.
@@ -101,14 +107,26 @@ impl Control {
     fn stretch(&self, error: f64) -> f64 {
         let Some((last_error, last_stretch)) = self.last_step else { return 1.0 };
         let achieved = 1.0 - error / last_error;
+        // No step of ours makes the error grow, so the flow has changed for another reason.
+        if achieved < -0.4 {
+            return 1.0;
+        }
         (last_stretch / achieved.clamp(0.6, 8.0)).clamp(1.0, MOST_STRETCH)
     }
 
-    /// `flow` is in bit/s.
-    fn update(&mut self, now: Duration, flow: f64) {
+    /// The share by which e is held lower for one lag, to take back what `window` has queued. The
+    /// wire's headroom alone would take up to seconds, in which links downstream would measure
+    /// more than the sources send.
+    fn draining_share(&self, window: Window) -> f64 {
+        let (overload, lag) =
+            (window.rate() / self.capacity.bps() as f64 - 1.0, self.lag().as_secs_f64());
+        ((overload - HEADROOM) * (window.seconds + 1.5 * lag) / lag).clamp(0.0, 0.5)
+    }
+
+    fn update(&mut self, now: Duration, window: Window) {
         let Some(old) = self.level.map(|level| level.bits() as f64) else { return };
         let ceiling = self.roster.ceiling(self.capacity).bits() as f64;
-        let error = (self.capacity.bps() as f64 / flow.max(1.0)).ln();
+        let error = (self.capacity.bps() as f64 / window.rate().max(1.0)).ln();
         let as_printed = self.is_clocked() || self.tuning.damping.is_some();
         let stretch = if as_printed { 1.0 } else { self.stretch(error) };
         // Stretching alone never more than doubles or halves e.
@@ -120,6 +138,11 @@ impl Control {
         let level = Some(Level::from_bits((kept * old + (1.0 - kept) * new).ceil() as u64));
         if new != old {
             (self.level, self.write_at) = (level, Some(now));
+            let drained = if as_printed { 0.0 } else { self.draining_share(window) };
+            if drained > 0.0 {
+                self.after_draining =
+                    self.level.replace(Level::from_bits((new * (1.0 - drained)) as u64));
+            }
         } else if !self.is_clocked() {
             self.gauge.restart();
         }
@@ -128,11 +151,15 @@ impl Control {
     fn handle_sample(&mut self, now: Duration, sample: Sample) {
         if self.is_clocked() {
             if let Some(window) = self.gauge.advance(sample, self.interval) {
-                self.update(now, window.rate());
+                self.update(now, window);
             }
             return;
         }
         if self.write_at.is_some() || now < self.settled_at {
+            return;
+        }
+        if self.after_draining.is_some() {
+            (self.level, self.write_at) = (self.after_draining.take(), Some(now));
             return;
         }
         // Each flow's count is off by up to a frame at each end of a window; this is 3 deviations.
@@ -143,10 +170,10 @@ impl Control {
             interval: self.interval,
         };
         match self.gauge.read(sample, target) {
-            Some(Reading::Settling(window)) => self.update(now, window.rate()),
+            Some(Reading::Settling(window)) => self.update(now, window),
             Some(Reading::Changed(window)) => {
                 self.last_step = None;
-                self.update(now, window.rate());
+                self.update(now, window);
             }
             None => {}
         }
