@@ -31,7 +31,7 @@ pub(super) struct Gauge {
     shortest: f64,
     /// Whether the last window's flow was above the capacity.
     was_over: Option<bool>,
-    /// The most seconds' worth of the capacity by which a reading lately differed from the last.
+    /// The most seconds' worth of the capacity by which readings were lately off their window.
     lateness: f64,
 }
 
@@ -112,11 +112,13 @@ impl Gauge {
         })
     }
 
-    /// How many seconds' worth of the capacity `step` is from what the step before it foretold.
+    /// How many seconds' worth of the capacity the latest readings are from what the rest of the
+    /// window foretold. `step` is the last of them.
     fn note_lateness(&mut self, step: Window, target: Target) -> Option<f64> {
-        let first = self.recent.len().checked_sub(3)?;
-        let foretold = self.recent[first + 1].since(self.recent[first])?.rate() * step.seconds;
-        let lateness = ((step.bits - foretold).abs() - 2.0 * target.error) / target.capacity;
+        let cut = self.recent[self.recent.len() / 2];
+        let (before, after) = (cut.since(self.start?)?, self.recent.back()?.since(cut)?);
+        let surprise = (after.bits - before.rate() * after.seconds).abs();
+        let lateness = (surprise - 2.0 * target.error) / target.capacity;
         self.lateness = lateness.max(self.lateness * (-step.seconds / JITTER_HALF_LIFE).exp2());
         Some(lateness)
     }

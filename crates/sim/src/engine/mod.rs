@@ -105,7 +105,7 @@ impl<'a> Engine<'a> {
             scenario,
             protocol,
             options,
-            has_background: scenario.steps.iter().any(|step| matches!(&step.change, tidemark_model::Change::Add(spec) if matches!(spec.traffic, tidemark_model::Traffic::Background(_)))),
+            has_background: scenario.has_background(),
             frame_bytes,
             now: 0,
             agenda: Agenda::new(),

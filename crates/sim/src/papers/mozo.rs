@@ -58,15 +58,21 @@ fn quiet_since(run: &Run, end: Duration) -> Option<Duration> {
 
 /// Experiment 1: many flows join at once.
 pub fn crowds(lab: &Lab) -> Result<()> {
-    let (sizes, crowds): (&[_], &[_]) = match lab.full {
-        true => (&[110, 1100, 11_000], &[10, 1000, 30_000, 300_000]),
-        false => (&[110], &[10, 1000]),
-    };
+    /// Routers and flows. The last takes minutes.
+    const SIZES: [(usize, usize); 6] = [
+        (110, 10),
+        (110, 1000),
+        (110, 10_000),
+        (1100, 10_000),
+        (11_000, 10_000),
+        (11_000, 300_000),
+    ];
+    let sizes = if lab.full { &SIZES[..] } else { &SIZES[..2] };
     for (delays, label, paper) in [
         (Delays::Lan, "LAN", "under 1 s and 1000 packets a flow"),
         (Delays::Wan, "WAN", "up to about 10 s, under 1000 packets a flow"),
     ] {
-        for (&routers, &flows) in sizes.iter().flat_map(|a| crowds.iter().map(move |b| (a, b))) {
+        for &(routers, flows) in sizes {
             let name = format!("{label}-{routers}-routers-{flows}-flows").to_lowercase();
             let run = lab.run(&name, network(routers, delays, flows)?)?;
             let quiet = quiet_since(&run, run.scenario.duration);
