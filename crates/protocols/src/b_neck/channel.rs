@@ -73,8 +73,15 @@ impl Estimate {
 
 /// How long a sender waits for an acknowledgement, in microseconds. The source chooses it, since it
 /// knows the round trip and the crowd, and its packets pass it down the path.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Patience(u32);
+
+/// Never zero, or a repeat would be due the moment that it was sent.
+impl Default for Patience {
+    fn default() -> Self {
+        Self::from_micros(Self::LEAST)
+    }
+}
 
 impl Patience {
     const LEAST: u64 = 10_000;

@@ -184,3 +184,63 @@ impl Endpoint for DestinationNode {
         self.channel.deadline()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::iter::from_fn;
+
+    use tidemark_model::{Contract, Policy, Tuning};
+
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn source_at(peak: u64, tuning: &Tuning) -> SourceNode {
+        let contract = Contract { peak: Some(Rate::from_bps(peak)), ..Contract::default() };
+        SourceNode::new(&FlowSetup {
+            now: Duration::ZERO,
+            protocol: super::super::B_NECK.number,
+            flow: FlowId(1),
+            terms: Terms::new(contract, Policy::Gmm),
+            hops: 0,
+            round_trip: Duration::ZERO,
+            pace: Pace::on_switch(tuning, 1),
+            tuning,
+        })
+    }
+
+    fn exchange(now: Duration, source: &mut SourceNode, sink: &mut DestinationNode) {
+        for _ in 0..4 {
+            from_fn(|| source.poll_transmit(now)).for_each(|rm| sink.handle_packet(now, rm));
+            from_fn(|| sink.poll_transmit(now)).for_each(|rm| source.handle_packet(now, rm));
+        }
+    }
+
+    #[test]
+    fn probe_that_names_no_patience_gets_one_answer_at_a_time() {
+        let mut sink = DestinationNode::default();
+        sink.handle_packet(SECOND, Rm { sequence: 5, ..Rm::default() });
+        assert_eq!(from_fn(|| sink.poll_transmit(SECOND)).take(10).count(), 1);
+    }
+
+    #[test]
+    fn restarted_source_catches_up_with_its_neighbour() {
+        let mut sink = DestinationNode::default();
+        for (life, peak) in (0..).step_by(3).zip([1000, 2000]) {
+            let mut source = source_at(peak, &Tuning::default());
+            (life..life + 3).for_each(|time| exchange(SECOND * time, &mut source, &mut sink));
+            assert_eq!((source.allowed_rate().bps(), source.deadline()), (peak, None));
+        }
+    }
+
+    #[test]
+    fn increase_can_be_held_back() {
+        let mut tuning = Tuning::default();
+        tuning.hold_increases = true;
+        let (mut source, mut sink) = (source_at(1000, &tuning), DestinationNode::default());
+        for (now, sending) in [(Duration::ZERO, 0), (SECOND, 1000)] {
+            exchange(now, &mut source, &mut sink);
+            assert_eq!([source.allowed_rate().bps(), source.sending_rate().bps()], [1000, sending]);
+        }
+    }
+}
