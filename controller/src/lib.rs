@@ -28,6 +28,7 @@ use tokio::task::JoinSet;
 pub use layout::{HostPlan, Layout, PlacedHost};
 pub use p4runtime::{CPU_PORT, MAX_FLOWS, check_pipeline};
 pub use requests::to_request;
+pub use store::check_state;
 
 /// The fair rate of each flow, by name, at a time of the scenario. It is for listings only.
 pub type Judge = fn(&Network, Duration) -> Vec<(String, Rate)>;

@@ -85,14 +85,7 @@ pub(crate) struct Store {
 impl Store {
     /// Opens or creates the store in `folder`. Gives `None` while another process has it.
     pub fn open(folder: &Path, scenario: &Scenario) -> anyhow::Result<Option<(Self, Saved)>> {
-        let path = folder.join(FILE_NAME);
-        let about = || format!("cannot use the controller's state in {}", path.display());
-        std::fs::create_dir_all(folder).with_context(about)?;
-        let database = match Database::builder().set_cache_size(CACHE_BYTES).create(&path) {
-            Err(DatabaseError::DatabaseAlreadyOpen) => return Ok(None),
-            opened => opened.with_context(about)?,
-        };
-        let saved = load(&database, scenario).with_context(about)?;
+        let Some((database, saved)) = read(folder, scenario)? else { return Ok(None) };
         let (batches, queue) = mpsc::channel();
         std::thread::Builder::new()
             .name("store".into())
@@ -106,6 +99,24 @@ impl Store {
         _ = self.batches.send((batch, done));
         async { written.await.unwrap_or_else(|_| Err("its thread has ended".into())) }
     }
+}
+
+/// Refuses a folder whose state a controller of `scenario` could not use. Returns whether another
+/// controller is using it.
+pub fn check_state(folder: &Path, scenario: &Scenario) -> anyhow::Result<bool> {
+    Ok(read(folder, scenario)?.is_none())
+}
+
+fn read(folder: &Path, scenario: &Scenario) -> anyhow::Result<Option<(Database, Saved)>> {
+    let path = folder.join(FILE_NAME);
+    let about = || format!("cannot use the controller's state in {}", path.display());
+    std::fs::create_dir_all(folder).with_context(about)?;
+    let database = match Database::builder().set_cache_size(CACHE_BYTES).create(&path) {
+        Err(DatabaseError::DatabaseAlreadyOpen) => return Ok(None),
+        opened => opened.with_context(about)?,
+    };
+    let saved = load(&database, scenario).with_context(about)?;
+    Ok(Some((database, saved)))
 }
 
 fn load(database: &Database, scenario: &Scenario) -> anyhow::Result<Saved> {

@@ -118,7 +118,18 @@ pub fn pipeline(protocol: &Protocol, own: Option<&Path>) -> anyhow::Result<Pipel
         _ if !protocol.has_p4 => Err(bad_input(format!(
             "{name} is a baseline without a P4 program; it runs only --on sim"
         ))),
-        Some(path) => tidemark_p4::load(path).map_err(bad_input),
+        Some(path) => {
+            // Its switches would drop every RM packet, and nothing would say why.
+            let namesake = path.file_stem().and_then(|stem| Protocol::named(stem.to_str()?));
+            if let Some(other) = namesake.filter(|other| other.name != name) {
+                return Err(bad_input(format!(
+                    "{} is named for another protocol than {name}; add --protocol {}",
+                    path.display(),
+                    other.name
+                )));
+            }
+            tidemark_p4::load(path).map_err(bad_input)
+        }
         None => tidemark_p4::bundled(name)
             .ok_or_else(|| anyhow::anyhow!("this build has no P4 program for {name}")),
     }

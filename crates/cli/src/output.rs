@@ -1,6 +1,7 @@
 //! Tables, JSON and progress.
 
 use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
 use std::time::Duration;
 
 /// A run that is over sooner than this shows no progress.
@@ -29,26 +30,39 @@ pub fn print_json(document: &impl serde::Serialize) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{}", serde_json::to_string_pretty(document)?)?)
 }
 
-/// Prints aligned columns. A heading that starts with `>` is for a column of numbers.
-pub fn print_table<const N: usize>(
+/// A reader that has seen enough, such as `head`, is no failure.
+pub fn print(text: &str) -> anyhow::Result<ExitCode> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+/// Aligned columns. A heading that starts with `>` is for a column of numbers.
+pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
-) {
-    let rows: Vec<[String; N]> =
-        [headings.map(|heading| heading.trim_start_matches('>').to_owned())]
-            .into_iter()
-            .chain(rows)
-            .collect();
+) -> String {
+    let titles = headings.map(|heading| heading.strip_prefix('>').unwrap_or(heading).to_owned());
+    let rows: Vec<[String; N]> = [titles].into_iter().chain(rows).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });
-    for row in &rows {
+    let line = |row: &[String; N]| {
         let cell = |column: usize| match (&row[column], widths[column]) {
             (text, width) if headings[column].starts_with('>') => format!("{text:>width$}"),
             (text, width) => format!("{text:<width$}"),
         };
-        println!("{}", (0..N).map(cell).collect::<Vec<_>>().join("  ").trim_end());
-    }
+        format!("{}\n", (0..N).map(cell).collect::<Vec<_>>().join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+pub fn print_table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) {
+    print!("{}", table(headings, rows));
 }
 
 /// A rate for a table, such as `4.250 Mbit/s`.

@@ -160,6 +160,10 @@ impl Emulation {
         config.check()?;
         let layout = Layout::new(&config.scenario, config.host_plan())?;
         let home = Arc::new(Home::claim(&config.socket)?);
+        if let Some(state) = &config.state {
+            let in_use = tidemark_controller::check_state(state, &config.scenario)?;
+            ensure!(!in_use, "another network is using the state in {}", state.display());
+        }
         Ok(Self {
             captures: Captures::default(),
             processes: Processes::new(home.clone())?,

@@ -64,6 +64,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             .chain(&args.listen)
             .chain(&args.metrics),
     )?;
+    if args.plan.is_none() {
+        tidemark_controller::check_state(&options.state, &options.scenario).map_err(bad_input)?;
+    }
     serve(tidemark_controller::run(Options {
         listen: args.listen,
         metrics: args.metrics,

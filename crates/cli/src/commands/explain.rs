@@ -9,9 +9,10 @@ use tidemark_model::units::{format_time, parse_time};
 use tidemark_model::{Change, Flow, FlowUpdate, LinkId, Rate, Scenario, did_you_mean};
 use tidemark_solver::{FlowShare, Limit};
 
-use super::solve::{Moment, print, rounded, table};
+use super::solve::{Moment, rounded};
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
+use crate::output::{print, table};
 
 /// How many of a bottleneck's flows the text lists.
 const MOST_RIVALS: usize = 20;
@@ -148,7 +149,7 @@ impl<'a> Explanation<'a> {
                     moment.reason(new.limit),
                 ]
             });
-            parts.push(table(["With", &format!("{name} gets"), "gain", "limited by"], rows));
+            parts.push(table(["With", &format!(">{name} gets"), ">gain", "limited by"], rows));
         }
         parts.join("\n")
     }

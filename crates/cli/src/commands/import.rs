@@ -5,9 +5,9 @@ use std::process::ExitCode;
 
 use tidemark_model::Rate;
 
-use super::solve::print;
 use crate::exit::bad_input;
 use crate::input;
+use crate::output::print;
 
 /// Print another tool's topology as a scenario
 ///

@@ -1,6 +1,5 @@
 //! `tidemark solve`
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -11,6 +10,7 @@ use tidemark_solver::{Allocation, FlowShare, Limit};
 
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
+use crate::output::{print, table};
 
 /// Print the fair rates, and what limits each flow
 #[derive(clap::Args)]
@@ -151,7 +151,7 @@ impl Moment {
                 self.reason(share.limit),
             ])
         });
-        table(["flow", "rate", "min", "peak", "weight", "limited by"], rows)
+        table(["flow", ">rate", ">min", ">peak", ">weight", "limited by"], rows)
     }
 
     pub fn link_table(&self, links: impl IntoIterator<Item = LinkId>) -> String {
@@ -174,7 +174,7 @@ impl Moment {
                 notes.join(", "),
             ]
         });
-        table(["link", "capacity", "load", "used", "level", ""], rows)
+        table(["link", ">capacity", ">load", ">used", ">level", ""], rows)
     }
 }
 
@@ -186,32 +186,4 @@ pub(super) fn rounded(rate: Rate) -> String {
 
 fn or_dash(rate: Option<Rate>) -> String {
     rate.map_or_else(|| "-".to_owned(), rounded)
-}
-
-/// The first and last columns are text, and those between them are figures.
-pub(super) fn table<const N: usize>(
-    headings: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
-) -> String {
-    let rows: Vec<[String; N]> = std::iter::once(headings.map(str::to_owned)).chain(rows).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
-    let mut text = String::new();
-    for row in &rows {
-        let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| {
-            let is_text = column == 0 || column == N - 1;
-            if is_text { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
-        });
-        text.extend([cells.collect::<Vec<_>>().join("  ").trim_end(), "\n"]);
-    }
-    text
-}
-
-/// A reader that has seen enough, such as `head`, is no failure.
-pub(super) fn print(text: &str) -> anyhow::Result<ExitCode> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
 }

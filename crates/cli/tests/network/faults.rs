@@ -119,6 +119,7 @@ fn a_state_folder_outlives_its_network() {
     net.ok("flow add new --path sw1,sw2 --weight 2");
     net.ok("link set sw1 sw2 --capacity 8Mbps");
     net.down();
+    assert!(net.refused("up three-node --state state").contains("other links or flows"));
     net.up(Place::Embedded, "peer-to-peer --state state").reaches(&[2.0, 2.0, 4.0]);
 }
 

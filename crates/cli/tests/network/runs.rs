@@ -155,6 +155,7 @@ fn what_cannot_work_is_refused_by_name() {
         ("run three-node --switch bmv2", "--on mininet"),
         ("run three-node --on sim --p4 x.p4", "--p4"),
         ("run three-node --p4 missing.json", "missing.json"),
+        ("run three-node --p4 b-neck.p4", "--protocol b-neck"),
         ("run app.toml", "`match`"),
         ("up three-node --on sim", "run --on sim"),
     ] {
