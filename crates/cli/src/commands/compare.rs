@@ -14,9 +14,9 @@ use tidemark_sim::papers::show_time;
 use tidemark_sim::{Options, Outcome, SimError};
 use tidemark_solver::{Verdict, judge, peak_overload};
 
-use super::solve::{print, table};
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
+use crate::output::{print, table};
 
 const HEADINGS: [&str; 7] = [
     "convergence",
@@ -202,7 +202,9 @@ impl Comparison {
         if self.protocols.iter().any(|row| !row.data_packets) {
             notes.push("queues need data_packets = true under [tuning]".into());
         }
-        let table = table(framed("protocol", HEADINGS, "tolerance"), rows);
+        let figures = HEADINGS.map(|heading| format!(">{heading}"));
+        let table =
+            table(framed("protocol", figures.each_ref().map(String::as_str), "tolerance"), rows);
         if notes.is_empty() { table } else { format!("{table}\n{}\n", notes.join("\n")) }
     }
 }

@@ -8,8 +8,8 @@ use tidemark_model::Rate;
 use tidemark_model::units::parse_time;
 use tidemark_sim::generate::{Recipe, Shape};
 
-use super::solve::print;
 use crate::exit::bad_input;
+use crate::output::print;
 
 /// Print a seeded parking-lot, fat-tree or transit-stub scenario
 #[derive(clap::Args)]

@@ -10,7 +10,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser};
 use serde_json::json;
 use tidemark_sim::papers::{EXPERIMENTS, Experiment, Figure, Lab, Run};
 
-use super::solve::print;
+use crate::output::print;
 
 /// A run with more flows than this leaves no report: its trace alone would take gigabytes.
 const MOST_FLOWS_KEPT: usize = 2000;
