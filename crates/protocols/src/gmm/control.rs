@@ -19,6 +19,12 @@ const RESUME_PATIENCE: Duration = Duration::from_secs(1);
 /// Notices and audits each cost this much credit, which grows with time.
 const OPTIONAL_COST: Duration = Duration::from_micros(500);
 const OPTIONAL_BURST: Duration = Duration::from_millis(128);
+/// While flows keep joining a link that has this many, any φ that it announces is soon outdated,
+/// and the switch is busy with the newcomers. Notices and audits then cost this many times more.
+const CROWD: usize = 256;
+const RUSH_COST_FACTOR: u32 = 10;
+/// A rush is over when no flow has joined for this long.
+const RUSH_PAUSE: Duration = Duration::from_millis(100);
 /// Sources are told of a new φ at once if it moved by more than one part in this many.
 const NOTICE_PARTS: u64 = 1000;
 /// Each flow's answer to a notice can set off notices to all the others, so a link with more flows
@@ -52,6 +58,7 @@ pub(super) struct Control {
     audit_queue: VecDeque<(Duration, Subject)>,
     /// When the credit for notices and audits was, or will be, zero.
     credit_zero_at: Option<Duration>,
+    rush_until: Duration,
     /// Until when, and for which flows, the marks of an earlier controller are awaited.
     resuming: Option<(Duration, BTreeSet<Slot>)>,
 }
@@ -71,6 +78,7 @@ impl Control {
             audits: BTreeMap::new(),
             audit_queue: VecDeque::new(),
             credit_zero_at: None,
+            rush_until: Duration::ZERO,
             resuming: setup.resumed.then(|| (setup.now + RESUME_PATIENCE, BTreeSet::new())),
         }
     }
@@ -165,7 +173,8 @@ impl Control {
     fn spend_credit(&mut self, now: Duration) -> bool {
         let enough = self.credit_at() <= now;
         if enough {
-            self.credit_zero_at = Some(self.credit_zero_at.unwrap_or(now).max(now) + OPTIONAL_COST);
+            let cost = OPTIONAL_COST * if now < self.rush_until { RUSH_COST_FACTOR } else { 1 };
+            self.credit_zero_at = Some(self.credit_zero_at.unwrap_or(now).max(now) + cost);
         }
         enough
     }
@@ -225,6 +234,9 @@ impl Control {
 impl LinkControl for Control {
     fn admit(&mut self, now: Duration, hop: Hop) {
         let known = self.flows.insert(hop.slot, Admitted { hop, rate: hop.terms.min, mark: None });
+        if known.is_none() && self.flows.len() > CROWD {
+            self.rush_until = now + RUSH_PAUSE;
+        }
         if let Some((_, awaited)) = &mut self.resuming {
             awaited.insert(hop.slot);
             self.schedule_audit(now, Some(hop.slot));
