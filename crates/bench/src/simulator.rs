@@ -55,13 +55,21 @@ fn beside_ns3() -> Result<Vec<Row>> {
     let [source, driver, input] = ["ns3.cc", "ns3", "input"].map(|name| folder.path().join(name));
     fs::write(&source, DRIVER)?;
     fs::write(&input, describe(&scenario)?)?;
-    let mut compiler = Command::new("g++");
-    compiler.args(["-O2", "-std=c++20", "-o"]).args([&driver, &source]);
-    let compiled = compiler.args(NS3_MODULES.map(|module| format!("-lns3-{module}"))).output();
-    if !compiled.is_ok_and(|output| output.status.success()) {
+    let compiles = |arguments: &[&str]| {
+        let libraries = NS3_MODULES.map(|module| format!("-lns3-{module}"));
+        let mut compiler = Command::new("g++");
+        compiler.args(arguments).arg("-o").args([&driver, &source]).args(libraries);
+        compiler.output().is_ok_and(|output| output.status.success())
+    };
+    // Listing the headers needs only that they exist.
+    if !compiles(&["-std=c++20", "-M"]) {
         let why = format!("it needs g++ and libns3-dev; ours does {ours:.1} million hops a second");
         return Ok(vec![Row::skipped(what, &why)]);
     }
+    // Each release of ns-3 accepts only one of these.
+    let is_built =
+        ["-std=c++17", "-std=c++20"].iter().any(|&standard| compiles(&["-O2", standard]));
+    ensure!(is_built, "g++ cannot compile simulator/ns3.cc with this ns-3");
     let compare = |stack| -> Result<_> {
         let (their_hops, seconds) = run_driver(&driver, stack, &input)?;
         ensure!(
@@ -125,10 +133,10 @@ fn growth() -> Result<Row> {
     let run = |flows: &str| {
         figures::<3>(Command::new(env::current_exe()?).arg("simulator").env(ONE_SIZE, flows))
     };
-    let (small, large) = (run("3000")?, run("30000")?);
+    let (small, large) = (run("1000")?, run("10000")?);
     let [hops, time, memory] = std::array::from_fn(|n| large[n] / small[n]);
     Ok(Row::noted(
-        "Simulator, gmm on transit-stub, from 3,000 flows on 300 routers to ten times both",
+        "Simulator, gmm on transit-stub, from 1,000 flows on 100 routers to ten times both",
         format!(
             "{hops:.1} times the packet hops, {time:.1} times the CPU ({:.1} s), {memory:.1} times the memory ({:.0} MB)",
             large[1], large[2]

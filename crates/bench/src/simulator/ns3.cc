@@ -79,6 +79,7 @@ int main(int argc, char** argv) {
     }
     PointToPointHelper wire;
     wire.SetDeviceAttribute("DataRate", DataRateValue(DataRate(wire_bps)));
+    wire.SetDeviceAttribute("Mtu", UintegerValue(FRAME));
     wire.SetChannelAttribute("Delay", TimeValue(NanoSeconds(delay_ns)));
     // Without flow control, ns-3 adds no queue discipline in front of the device's own queue.
     wire.DisableFlowControl();

@@ -51,6 +51,8 @@ pub(super) struct Control {
     written: Option<Level>,
     /// The φ that set off the last round of notices.
     announced: Level,
+    /// How many notices were queued after that.
+    round_len: usize,
     to_confirm: BTreeSet<Slot>,
     to_notify: BTreeSet<Slot>,
     /// When each subject is next read back, and the same in order of time, with outdated entries.
@@ -70,6 +72,7 @@ impl Control {
             protocol: setup.protocol,
             eager: setup.tuning.eager.unwrap_or(true),
             announced: table.advertised_rate(),
+            round_len: 0,
             table,
             flows: BTreeMap::new(),
             written: None,
@@ -147,22 +150,19 @@ impl Control {
         self.audits.remove(&subject);
     }
 
-    /// Queues a notice for each unmarked flow that a new φ concerns. A round ends before the next
-    /// begins, which bounds the cost of walking the flows.
+    /// Queues a notice for each unmarked flow that a new φ concerns. Half a round is sent before the
+    /// next begins, which bounds the cost of walking them.
     fn announce(&mut self) {
         let level = self.table.advertised_rate();
         let moved =
             level.bits().abs_diff(self.announced.bits()) > self.announced.bits() / NOTICE_PARTS;
-        if !self.eager || !moved || self.to_notify.len() > self.flows.len() / 2 + 8 {
+        if !self.eager || !moved || self.to_notify.len() > self.round_len / 2 + 8 {
             return;
         }
-        let highest = level.max(self.announced);
-        let concerned = self.flows.iter().filter(|&(&slot, flow)| {
-            self.table.marking(slot) == Marking::Unmarked
-                && flow.hop.terms.share(highest) > flow.hop.terms.min
+        self.table.for_each_sharing(level.max(self.announced), |slot| {
+            self.to_notify.insert(slot);
         });
-        self.to_notify.extend(concerned.map(|(&slot, _)| slot));
-        self.announced = level;
+        (self.announced, self.round_len) = (level, self.to_notify.len());
     }
 
     fn credit_at(&self) -> Duration {

@@ -82,6 +82,15 @@ fn join(below: Tree, above: Tree) -> Tree {
     }
 }
 
+fn visit_below(tree: &Tree, level: Level, visit: &mut impl FnMut(Slot)) {
+    let Some(node) = tree else { return };
+    visit_below(&node.left, level, visit);
+    if node.key.0 < level {
+        visit(node.key.1);
+        visit_below(&node.right, level, visit);
+    }
+}
+
 /// A set of flows, ordered by the level at which each leaves its minimum.
 #[derive(Debug, Default)]
 pub(crate) struct Minimums {
@@ -108,6 +117,11 @@ impl Minimums {
         let (below, above) = split(self.root.take(), (terms.level_for(terms.min), slot));
         self.root = join(below, above);
         self.bases -= terms.base;
+    }
+
+    /// Visits the flows that have left their minimums at `level`, and spends no time on the others.
+    pub fn for_each_sharing(&self, level: Level, mut visit: impl FnMut(Slot)) {
+        visit_below(&self.root, level, &mut visit);
     }
 
     /// The level at which the flows take `room` between them, whatever their peaks. It is zero

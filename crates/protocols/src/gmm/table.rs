@@ -68,6 +68,11 @@ impl LinkTable {
         self.flows.get(&slot).map_or(Marking::Absent, |&(_, marking)| marking)
     }
 
+    /// Visits the unmarked flows that get more than their minimums at `level`.
+    pub(super) fn for_each_sharing(&self, level: Level, visit: impl FnMut(Slot)) {
+        self.unmarked.for_each_sharing(level, visit);
+    }
+
     pub fn set_capacity(&mut self, capacity: Rate) {
         self.capacity = capacity;
     }
