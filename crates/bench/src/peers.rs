@@ -24,6 +24,7 @@ pub fn measure() -> Result<Vec<Row>> {
     let transit_stub = Recipe::new(Shape::TransitStub { routers: 110 }, FLOWS);
     let mut rows = race("fat-tree (k = 8, 100 Mbit/s, 100 µs)", &fat_tree, 200)?;
     rows.extend(race("transit-stub (110 routers, 1 to 10 ms)", &transit_stub, 2500)?);
+    rows.push(without_controller_delay(&fat_tree)?);
     rows.push(data_centre(fat_tree)?);
     rows.extend(overload()?);
     rows.extend(table::measure()?);
@@ -98,6 +99,15 @@ fn race(network: &str, recipe: &Recipe, millis: u64) -> Result<Vec<Row>> {
         ));
     }
     Ok(rows)
+}
+
+/// How much of gmm's time is the way to its controller, which the peers do not have.
+fn without_controller_delay(fat_tree: &Recipe) -> Result<Row> {
+    let time = median_time(fat_tree, "gmm", Duration::from_millis(200), |scenario| {
+        scenario.tuning.controller_latency = Some(Duration::ZERO);
+        Ok(())
+    })?;
+    Ok(Row::noted("gmm on that fat-tree, with its link tasks in the switch", show_time(time)))
 }
 
 /// Where a round trip is much shorter than the way to the controller.
