@@ -25,15 +25,6 @@ pub struct RunFolder {
 impl RunFolder {
     pub fn prepare(path: &Path) -> anyhow::Result<Self> {
         let manifest = path.join(MANIFEST);
-        if !manifest.exists()
-            && !path.join("run.json").exists()
-            && path.join("scenario.toml").exists()
-        {
-            return Err(bad_input(format!(
-                "{} has a scenario.toml that a run would overwrite; choose another --out",
-                path.display()
-            )));
-        }
         let ours = fs::read_to_string(&manifest).unwrap_or_default();
         let (stale, others) =
             captures_in(path).into_iter().partition(|name| ours.lines().any(|line| name == line));
@@ -98,18 +89,5 @@ mod tests {
         fs::write(folder.path().join("mine.pcap"), "").unwrap();
         RunFolder::prepare(folder.path()).unwrap();
         assert_eq!(captures_in(folder.path()), BTreeSet::from(["mine.pcap".into()]));
-    }
-
-    #[test]
-    fn a_users_scenario_is_not_overwritten() {
-        let folder = tempfile::tempdir().unwrap();
-        fs::write(folder.path().join("scenario.toml"), "").unwrap();
-        assert!(
-            RunFolder::prepare(folder.path())
-                .err()
-                .unwrap()
-                .to_string()
-                .contains("would overwrite")
-        );
     }
 }
