@@ -332,14 +332,7 @@ fn meter_update(meter: &Meter) -> p4::Update {
     let entry = p4::MeterEntry {
         meter_id: meter.cell.0,
         index: Some(p4::Index { index: meter.cell.1.into() }),
-        config: Some(p4::MeterConfig {
-            cir: rate,
-            cburst: burst,
-            pir: rate,
-            pburst: burst,
-            ..p4::MeterConfig::default()
-        }),
-        ..p4::MeterEntry::default()
+        config: Some(p4::MeterConfig { cir: rate, cburst: burst, pir: rate, pburst: burst }),
     };
     update(Type::Modify, Entity::MeterEntry(entry))
 }

@@ -141,7 +141,6 @@ impl Session {
             election_id: Some(self.election_id),
             action: set_forwarding_pipeline_config_request::Action::VerifyAndCommit.into(),
             config: Some(schema.config.clone()),
-            ..p4::SetForwardingPipelineConfigRequest::default()
         };
         self.client.set_forwarding_pipeline_config(request).await.map(drop)
     }
@@ -153,11 +152,7 @@ impl Session {
                 ..p4::TableEntry::default()
             })),
         };
-        let request = p4::ReadRequest {
-            device_id: self.device_id,
-            entities: vec![all],
-            ..p4::ReadRequest::default()
-        };
+        let request = p4::ReadRequest { device_id: self.device_id, entities: vec![all] };
         let mut responses = self.client.read(request).await.map_err(plain)?.into_inner();
         let mut entries = Vec::new();
         while let Some(response) = responses.message().await.map_err(plain)? {

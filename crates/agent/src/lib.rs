@@ -46,7 +46,9 @@ struct Worker {
 
 impl Worker {
     fn tell(&self, input: Input) {
-        self.inputs.as_ref().map(|inputs| inputs.send(input));
+        if let Some(inputs) = &self.inputs {
+            _ = inputs.send(input);
+        }
         (self.waker)();
     }
 }

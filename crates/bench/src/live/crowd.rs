@@ -25,7 +25,7 @@ fn crowd(flows: u64) -> anyhow::Result<Vec<Row>> {
     net.up(Place::Bmv2, "link.toml --scale 0.5");
     let even_share = 50_000_000 / flows;
     let flow = |n: u64| AddFlow {
-        min_bps: if n % 5 == 0 { even_share * (5 + n % 11) / 10 } else { 0 },
+        min_bps: if n.is_multiple_of(5) { even_share * (5 + n % 11) / 10 } else { 0 },
         peak_bps: (n % 5 == 1).then_some(even_share * (1 + n % 13) / 10),
         weight: Some((1 + n % 3) as f64),
         ..plain_flow(format!("f{n}"))
