@@ -18,6 +18,11 @@ use crate::store::{Batch, Saved, StoredFlow, StoredLink};
 /// Besides a few round trips, how long a stopped flow's entries wait for its last packets.
 const LINGER: Duration = Duration::from_millis(150);
 
+/// When flows cross more links than this in all, the timers' RM packets would take as much of the
+/// switches' time as the data does, so they come half as often.
+const BUSY_CROSSINGS: usize = 24;
+const BUSY_INTERVAL: Duration = Duration::from_millis(100);
+
 /// Ends when the changes are durable and in force. They go ahead even if it is dropped.
 pub(crate) type Committed = JoinHandle<Result<(), Status>>;
 
@@ -277,7 +282,12 @@ impl Core {
         let on_links = self.topology().link_ids().map(|link| {
             Pace::on_link(tuning, self.links[link.index()].flows, self.network.capacity(link))
         });
-        on_links.fold(Pace::on_switch(tuning, self.slots.current.len()), Pace::slower)
+        let pace = on_links.fold(Pace::on_switch(tuning, self.slots.current.len()), Pace::slower);
+        let crossings: usize = self.links.iter().map(|link| link.flows).sum();
+        if crossings > BUSY_CROSSINGS && tuning.rm_interval.is_none() {
+            return Pace { interval: pace.interval.max(BUSY_INTERVAL), ..pace };
+        }
+        pace
     }
 
     fn activate(
@@ -288,6 +298,7 @@ impl Core {
         let Activation { plan, admitted, changed, stopped } = activation;
         let now = self.now();
         let at = if plan.opening { self.begin() } else { admitted };
+        self.make_way(now + at.saturating_sub(unix_time()));
         for change in &plan.changes {
             self.recorders.change(at, change);
             if let Change::Capacity { link, capacity } = *change {

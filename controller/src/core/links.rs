@@ -18,6 +18,9 @@ pub(super) const SWEEP: Op = Op(2);
 pub(super) const POLICE: Op = Op(3);
 pub(super) const PROBE: Op = Op(4);
 
+/// BMv2 builds its per-packet state on first use, which would otherwise delay the first flows.
+const WARM_UP_PACKETS: usize = 48;
+
 /// The shortest Ethernet frame, of the type that probes have. A command needs one to ride on.
 const BLANK_FRAME: [u8; 60] = {
     let mut frame = [0; 60];
@@ -69,6 +72,9 @@ impl Core {
             Event::Ready { outbox, resumed } => {
                 self.switches[switch.index()].outbox = Some(outbox);
                 self.start_links(switch, resumed);
+                for _ in (0..WARM_UP_PACKETS).filter(|_| !resumed) {
+                    self.send(switch, command(SWEEP, 0, FlowId(0), [0; 3]));
+                }
             }
             Event::Lost => self.switches[switch.index()].outbox = None,
             Event::Packet(packet) if !self.is_lost() => self.handle_packet(switch, &packet),

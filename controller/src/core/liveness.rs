@@ -20,7 +20,20 @@ const PROBES_LOST: u32 = 5;
 const WORD: u32 = 64;
 const LATENCIES_KEPT: usize = 101;
 
+/// How long rates get to move undisturbed after a change.
+const LULL: Duration = Duration::from_millis(150);
+
 impl Core {
+    /// Puts off the next sweep and probes, which would compete with RM packets for the switches.
+    /// They are put off once at most, so that a stream of changes cannot stop them.
+    pub(super) fn make_way(&mut self, from: Duration) {
+        if from >= self.next_lull {
+            self.next_sweep = self.next_sweep.max(from + LULL);
+            self.next_probe = self.next_probe.max(from + LULL);
+            self.next_lull = from + LULL * 6;
+        }
+    }
+
     /// Asks each switch which flows it has heard from, and what applications' flows have delivered.
     pub(super) fn sweep(&mut self, now: Duration) {
         if now < self.next_sweep {

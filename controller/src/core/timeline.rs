@@ -10,7 +10,7 @@ use super::commit::Plan;
 use crate::store::Batch;
 
 /// The first flows start this long after their orders go out, so that they start together.
-const OPENING_LEAD: Duration = Duration::from_millis(40);
+const OPENING_LEAD: Duration = Duration::from_millis(100);
 
 impl Core {
     /// The time since the scenario began, which goes on while no controller runs.

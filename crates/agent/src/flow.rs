@@ -125,12 +125,15 @@ impl Flow {
             Role::Background { pattern, since, pacer } => {
                 let age = context.unix.saturating_sub(*since);
                 let (rate, until) = pattern.rate_at(age);
+                pacer.size_for(rate, context.sizing);
                 let frame_due = send_data(id, peer, pacer, rate, context, || {});
                 return frame_due.into_iter().chain(until.map(|until| now + (until - age))).min();
             }
             Role::Source { source, terms, load, reported } => {
                 let due = match load {
                     Load::Test(pacer) => {
+                        // Frames keep their size, and so their delay, when a held increase is let go.
+                        pacer.size_for(source.allowed_rate(), context.sizing);
                         send_data(id, peer, pacer, source.sending_rate(), context, || {
                             source.sent_data(now)
                         })
@@ -171,7 +174,7 @@ fn send_data(
     context: &mut Context,
     mut sent: impl FnMut(),
 ) -> Option<Duration> {
-    pacer.set_rate(context.now, rate, context.sizing);
+    pacer.set_rate(context.now, rate);
     let mut payload = [0; JUMBO_FRAME as usize - HEADERS_LEN];
     payload[..DataHeader::LEN].copy_from_slice(&DataHeader { flow: id }.emit());
     for frame_len in std::iter::from_fn(|| pacer.poll(context.now)).take(BURST) {

@@ -22,8 +22,8 @@ use crate::flow::{Context, Flow, Load, Role};
 use crate::pacer::{Pacer, Sizing};
 use crate::{Input, Port};
 
-/// How often the controller is told what happened.
-const REPORT_INTERVAL: Duration = Duration::from_millis(50);
+/// How long news waits before the controller is told, which keeps it out of the way of RM packets.
+const REPORT_DELAY: Duration = Duration::from_millis(100);
 /// How often a host with flows collects data packets, which do not wake it.
 const COLLECT_INTERVAL: Duration = Duration::from_millis(25);
 
@@ -44,7 +44,7 @@ pub(crate) struct Host<P> {
     shapers: Shapers,
     controller: Option<UnboundedSender<AgentReport>>,
     report: AgentReport,
-    report_due: Duration,
+    report_due: Option<Duration>,
 }
 
 impl<P: Port> Host<P> {
@@ -64,7 +64,7 @@ impl<P: Port> Host<P> {
             shapers: Shapers::default(),
             controller: None,
             report: AgentReport::default(),
-            report_due: Duration::ZERO,
+            report_due: None,
         }
     }
 
@@ -99,10 +99,10 @@ impl<P: Port> Host<P> {
         self.started.elapsed()
     }
 
-    /// Jumbo frames are there to spare the switches, so they come half as often. A crowd of slow
+    /// Jumbo frames are there to spare the switches, so they come a third as often. A crowd of slow
     /// flows sends less often still, as it sends RM packets less often.
     fn sizing(&self) -> Sizing {
-        let usual = if self.largest_frame > STANDARD_FRAME { SPACING * 2 } else { SPACING };
+        let usual = if self.largest_frame > STANDARD_FRAME { SPACING * 3 } else { SPACING };
         let spacing = usual.max((self.pace.interval / 2).saturating_sub(SPACING * 2));
         Sizing { fixed: self.tuning.packet_size, largest: self.largest_frame, spacing }
     }
@@ -128,10 +128,13 @@ impl<P: Port> Host<P> {
     }
 
     fn send_report(&mut self, now: Duration) {
-        if now >= self.report_due && self.report != AgentReport::default() {
+        if self.report == AgentReport::default() {
+            return;
+        }
+        if now >= *self.report_due.get_or_insert(now + REPORT_DELAY) {
             let report = std::mem::take(&mut self.report);
             self.controller.take_if(|controller| controller.send(report).is_err());
-            self.report_due = now + REPORT_INTERVAL;
+            self.report_due = None;
         }
     }
 

@@ -34,14 +34,13 @@ impl Pacer {
         Self { rate: Rate::ZERO, frame: SMALLEST_FRAME as usize, credit: 0, updated: now }
     }
 
-    pub fn set_rate(
-        &mut self,
-        now: Duration,
-        rate: Rate,
-        Sizing { fixed, largest, spacing }: Sizing,
-    ) {
+    pub fn set_rate(&mut self, now: Duration, rate: Rate) {
         self.earn(now);
         self.rate = rate;
+    }
+
+    /// Chooses the size of frames that suits `rate`.
+    pub fn size_for(&mut self, rate: Rate, Sizing { fixed, largest, spacing }: Sizing) {
         let fitting = (u128::from(rate.bps()) * spacing.as_nanos() / CREDIT_PER_BYTE) as u64;
         self.frame =
             fixed.map_or(fitting, u64::from).clamp(SMALLEST_FRAME, largest.into()) as usize;
@@ -90,7 +89,8 @@ mod tests {
     fn frames_add_up_to_the_rate() {
         for bps in [20_000, 100_000, 4_250_000, 300_000_000] {
             let mut pacer = Pacer::new(Duration::ZERO);
-            pacer.set_rate(Duration::ZERO, Rate::from_bps(bps), SIZING);
+            pacer.set_rate(Duration::ZERO, Rate::from_bps(bps));
+            pacer.size_for(Rate::from_bps(bps), SIZING);
             let bytes: usize =
                 (1..=1000).map(|tick| bytes_due(&mut pacer, Duration::from_millis(tick))).sum();
             assert!((0..pacer.frame).contains(&(bps as usize / 8 - bytes)), "{bps}: {bytes}");
@@ -100,11 +100,8 @@ mod tests {
     #[test]
     fn a_long_stall_is_not_made_up_for() {
         let mut pacer = Pacer::new(Duration::ZERO);
-        pacer.set_rate(
-            Duration::ZERO,
-            Rate::from_bps(8_000_000),
-            Sizing { fixed: Some(1000), ..SIZING },
-        );
+        pacer.set_rate(Duration::ZERO, Rate::from_bps(8_000_000));
+        pacer.size_for(pacer.rate(), Sizing { fixed: Some(1000), ..SIZING });
         assert_eq!(bytes_due(&mut pacer, Duration::from_secs(5)), 31_000);
     }
 

@@ -14,7 +14,7 @@ use tidemark_rpc::Address;
 
 use crate::capture::Chore;
 use crate::plan::device_id;
-use crate::processes::last_lines;
+use crate::processes::{last_lines, share_cores};
 use crate::taps::Taps;
 use crate::{Emulation, Kind, Role};
 
@@ -105,6 +105,7 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
             ports.flat_map(|port| ["-i".into(), format!("{port}@{}", interface(switch, port))]),
         );
         if let Some(usage) = &bmv2 {
+            share_cores(&mut command, switch.index(), addresses.len());
             // Builds with nanomsg or Thrift would otherwise clash over a default address.
             if usage.contains("--notifications-addr") {
                 let path = network.home.path(&format!("notifications-{}", switch.0));

@@ -9,7 +9,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
+use nix::libc;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 use tokio::process::Command;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -80,6 +83,34 @@ fn die_with_us(command: &mut std::process::Command) {
         command
             .pre_exec(|| nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).map_err(io::Error::from))
     };
+}
+
+/// Has a switch that shares the cores with many others keep to one, and hand a packet from thread
+/// to thread without preempting itself. BMv2 passes each packet through four threads, and waking
+/// them across cores costs more than its pipeline does.
+#[allow(unsafe_code)]
+pub(crate) fn share_cores(command: &mut std::process::Command, switch: usize, switches: usize) {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+    let cores: Vec<usize> =
+        (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
+    let mut own = CpuSet::new();
+    if cores.is_empty()
+        || switches < cores.len() * 2
+        || own.set(cores[switch % cores.len()]).is_err()
+    {
+        return;
+    }
+    let settle = move || {
+        // Both are only for speed, so a refusal is no error.
+        _ = sched_setaffinity(Pid::from_raw(0), &own);
+        // SAFETY: the call only reads the parameter, which outlives it.
+        unsafe {
+            libc::sched_setscheduler(0, libc::SCHED_BATCH, &libc::sched_param { sched_priority: 0 })
+        };
+        Ok(())
+    };
+    // SAFETY: the closure makes two system calls, and neither allocates nor takes a lock.
+    unsafe { command.pre_exec(settle) };
 }
 
 struct Keeper {

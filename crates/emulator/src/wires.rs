@@ -11,7 +11,7 @@ use tidemark_model::{LinkId, Rate, Scenario};
 
 use crate::wire::{Class, Counters, Wire};
 
-const DEFAULT_BUFFER: Duration = Duration::from_millis(50);
+const DEFAULT_BUFFER: Duration = Duration::from_millis(30);
 
 struct State {
     wires: Vec<Wire>,

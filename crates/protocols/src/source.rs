@@ -53,6 +53,9 @@ pub struct RateSource {
     /// The allowed rates of the last `hold`, each with the time when it stops binding. They rise
     /// from front to back.
     held: VecDeque<(Duration, Rate)>,
+    /// Whether the allowed rate may ignore some links. Until a packet has been to the destination
+    /// and back, a notice speaks only for the links that it has crossed.
+    provisional: bool,
     phase: Phase,
     /// Flags for the next packet only.
     once: Flags,
@@ -102,6 +105,7 @@ impl RateSource {
             hold: setup.tuning.hold_increases.then_some(hold),
             allowed: setup.terms.min,
             held: VecDeque::new(),
+            provisional: setup.hops > 1,
             phase: Phase::Starting,
             once: Flags::NONE,
             sequence: 0,
@@ -182,6 +186,7 @@ impl Endpoint for RateSource {
         // A link marks a flow only on the flow's own packet, so a notice always gets an answer.
         let is_notice = rm.flags.contains(Flags::NOTICE);
         if !is_notice {
+            self.provisional = false;
             self.note_answer(now, rm.sequence);
         }
         let has_news = is_notice
@@ -272,6 +277,9 @@ impl Source for RateSource {
     }
 
     fn sending_rate(&self) -> Rate {
+        if self.provisional {
+            return self.terms.min;
+        }
         self.held.front().map_or(self.allowed, |&(_, held)| self.terms.clamp(held))
     }
 }

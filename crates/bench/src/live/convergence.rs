@@ -109,10 +109,11 @@ pub fn measure_loop() -> anyhow::Result<Vec<Row>> {
 fn loop_times(place: Place) -> anyhow::Result<Vec<f64>> {
     let mut net = testbed()?;
     net.up(place, "peer-to-peer --out out");
-    for _ in 0..99 {
+    // A flow's entries outlast it for a moment, and a link with more flows would skip the notice.
+    for _ in 0..49 {
         for line in ["flow add new --path sw1,sw2", "flow rm new"] {
             net.ok(line);
-            sleep(0.04);
+            sleep(if line.contains("add") { 0.03 } else { 0.25 });
         }
     }
     net.down();
