@@ -42,6 +42,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("applications", live::applications::measure),
     ("faults", live::faults::measure),
     ("peers", peers::measure),
+    ("table", peers::table::measure),
     ("switch", switch::measure),
     ("solver", solver::measure),
     ("simulator", simulator::measure),

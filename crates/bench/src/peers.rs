@@ -1,6 +1,6 @@
 //! gmm beside other protocols, and what it costs while it converges.
 
-mod table;
+pub mod table;
 
 use std::time::Duration;
 
@@ -27,7 +27,6 @@ pub fn measure() -> Result<Vec<Row>> {
     rows.push(without_controller_delay(&fat_tree)?);
     rows.push(data_centre(fat_tree)?);
     rows.extend(overload()?);
-    rows.extend(table::measure()?);
     Ok(rows)
 }
 

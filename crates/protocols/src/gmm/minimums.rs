@@ -1,7 +1,6 @@
 //! The unmarked flows of a link, ordered so that Algorithm 5 takes O(log n).
 
-use std::cmp::Ordering;
-
+use rustc_hash::FxHashSet;
 use tidemark_model::{Level, Rate, Terms};
 
 use crate::Slot;
@@ -19,6 +18,10 @@ impl Sums {
     fn plus(self, other: Self) -> Self {
         Self { weight: self.weight + other.weight, floor: self.floor + other.floor }
     }
+
+    fn minus(self, other: Self) -> Self {
+        Self { weight: self.weight - other.weight, floor: self.floor - other.floor }
+    }
 }
 
 type Tree = Option<Box<Node>>;
@@ -28,6 +31,8 @@ type Tree = Option<Box<Node>>;
 struct Node {
     key: (Level, Slot),
     own: Sums,
+    /// Of the node and its left subtree, so that a search reads no node off its path.
+    up_to: Sums,
     total: Sums,
     left: Tree,
     right: Tree,
@@ -41,8 +46,20 @@ impl Node {
     }
 
     fn summed(mut self: Box<Self>) -> Tree {
-        self.total = total(&self.left).plus(self.own).plus(total(&self.right));
+        self.up_to = total(&self.left).plus(self.own);
+        self.total = self.up_to.plus(total(&self.right));
         Some(self)
+    }
+
+    /// The subtree that `key` belongs in, once `change` has been made to the sums that count it.
+    fn towards(&mut self, key: (Level, Slot), change: impl Fn(Sums) -> Sums) -> &mut Tree {
+        self.total = change(self.total);
+        if key < self.key {
+            self.up_to = change(self.up_to);
+            &mut self.left
+        } else {
+            &mut self.right
+        }
     }
 }
 
@@ -50,21 +67,44 @@ fn total(tree: &Tree) -> Sums {
     tree.as_ref().map_or_else(Sums::default, |node| node.total)
 }
 
-/// The nodes below `key`, and those above it. The node with that key is dropped.
+fn insert(tree: &mut Tree, mut new: Box<Node>) {
+    match tree {
+        Some(node) if node.priority() > new.priority() => {
+            insert(node.towards(new.key, |sums| sums.plus(new.own)), new)
+        }
+        _ => {
+            (new.left, new.right) = split(tree.take(), new.key);
+            *tree = new.summed();
+        }
+    }
+}
+
+fn remove(tree: &mut Tree, key: (Level, Slot), own: Sums) {
+    match tree {
+        Some(node) if node.key != key => {
+            remove(node.towards(key, |sums| sums.minus(own)), key, own)
+        }
+        _ => *tree = tree.take().and_then(|node| join(node.left, node.right)),
+    }
+}
+
+/// A flow's place in the order, and what it adds to the sums.
+fn entry(slot: Slot, terms: &Terms) -> ((Level, Slot), Sums) {
+    let own = Sums { weight: terms.weight.millionths(), floor: (terms.min - terms.base).bps() };
+    ((terms.level_for(terms.min), slot), own)
+}
+
+/// The nodes below `key`, and the others.
 fn split(tree: Tree, key: (Level, Slot)) -> (Tree, Tree) {
     let Some(mut node) = tree else { return (None, None) };
-    match node.key.cmp(&key) {
-        Ordering::Equal => (node.left, node.right),
-        Ordering::Less => {
-            let above;
-            (node.right, above) = split(node.right.take(), key);
-            (node.summed(), above)
-        }
-        Ordering::Greater => {
-            let below;
-            (below, node.left) = split(node.left.take(), key);
-            (below, node.summed())
-        }
+    if node.key < key {
+        let above;
+        (node.right, above) = split(node.right.take(), key);
+        (node.summed(), above)
+    } else {
+        let below;
+        (below, node.left) = split(node.left.take(), key);
+        (below, node.summed())
     }
 }
 
@@ -95,32 +135,48 @@ fn visit_below(tree: &Tree, level: Level, visit: &mut impl FnMut(Slot)) {
 #[derive(Debug, Default)]
 pub(crate) struct Minimums {
     root: Tree,
+    /// Flows that share at any level need no order. Here they are, and the sum of their weights.
+    unheld: FxHashSet<Slot>,
+    unheld_weight: u64,
     bases: Rate,
 }
 
 impl Minimums {
     pub fn is_empty(&self) -> bool {
-        self.root.is_none()
+        self.root.is_none() && self.unheld.is_empty()
     }
 
     pub fn insert(&mut self, slot: Slot, terms: &Terms) {
-        let key = (terms.level_for(terms.min), slot);
-        let own = Sums { weight: terms.weight.millionths(), floor: (terms.min - terms.base).bps() };
-        let (below, above) = split(self.root.take(), key);
-        let node = Box::new(Node { key, own, total: own, left: None, right: None });
-        self.root = join(join(below, Some(node)), above);
+        let (key, own) = entry(slot, terms);
+        if own.floor == 0 {
+            self.unheld.insert(slot);
+            self.unheld_weight += own.weight;
+        } else {
+            insert(
+                &mut self.root,
+                Box::new(Node { key, own, up_to: own, total: own, left: None, right: None }),
+            );
+        }
         self.bases += terms.base;
     }
 
     /// `terms` must be those that the flow was inserted with.
     pub fn remove(&mut self, slot: Slot, terms: &Terms) {
-        let (below, above) = split(self.root.take(), (terms.level_for(terms.min), slot));
-        self.root = join(below, above);
+        let (key, own) = entry(slot, terms);
+        if own.floor == 0 {
+            self.unheld.remove(&slot);
+            self.unheld_weight -= own.weight;
+        } else {
+            remove(&mut self.root, key, own);
+        }
         self.bases -= terms.base;
     }
 
     /// Visits the flows that have left their minimums at `level`, and spends no time on the others.
     pub fn for_each_sharing(&self, level: Level, mut visit: impl FnMut(Slot)) {
+        if level > Level::ZERO {
+            self.unheld.iter().copied().for_each(&mut visit);
+        }
         visit_below(&self.root, level, &mut visit);
     }
 
@@ -134,18 +190,18 @@ impl Minimums {
         else {
             return Level::ZERO;
         };
-        let level =
-            |sharing: Sums| Level::dividing(Rate::from_bps(spare + sharing.floor), sharing.weight);
-        let mut sharing = Sums::default();
+        let mut sharing = Sums { weight: self.unheld_weight, floor: 0 };
         let mut at = &self.root;
         while let Some(node) = at {
-            let with_node = sharing.plus(total(&node.left)).plus(node.own);
-            if level(with_node) >= node.key.0 {
+            let with_node = sharing.plus(node.up_to);
+            // Whether the level with this flow sharing reaches its corner, without a division.
+            let just_below = Level::from_bits(node.key.0.bits().saturating_sub(1));
+            if just_below.times(with_node.weight).bps() < spare + with_node.floor {
                 (sharing, at) = (with_node, &node.right);
             } else {
                 at = &node.left;
             }
         }
-        level(sharing)
+        Level::dividing(Rate::from_bps(spare + sharing.floor), sharing.weight)
     }
 }
