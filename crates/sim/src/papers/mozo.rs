@@ -1,5 +1,6 @@
 //! Mozo, López-Presa and Fernández Anta: Experiments 1 to 3.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -7,7 +8,7 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tidemark_model::{Change, FlowUpdate, Rate, Scenario, Step};
-use tidemark_solver::{peak_overload, phases};
+use tidemark_solver::{Phase, peak_overload, phases};
 
 use super::{Lab, Run, ms, show_time};
 use crate::Outcome;
@@ -137,11 +138,31 @@ pub fn churn(lab: &Lab) -> Result<()> {
         lab.note(
             format!("{}: fair and silent", kinds.join(", ")),
             paper,
-            show_time(quiet),
+            format!("{}{}", show_time(quiet), misses(&run, &judged)),
             Some(holds),
         );
     }
     Ok(())
+}
+
+/// Which flows ended a phase outside the tolerance, if any did.
+fn misses(run: &Run, phase: &Phase) -> String {
+    let fair: HashMap<&str, Rate> =
+        phase.fair.flows().iter().map(|flow| (&*flow.name, flow.rate)).collect();
+    let errors = run.outcome.trace.flows.iter().filter_map(|flow| {
+        let fair = fair.get(&*flow.name)?.bps() as f64;
+        let excess = flow.allowed.iter().rfind(|(at, _)| *at < phase.end)?.1.bps() as f64 - fair;
+        (excess.abs() > (fair * TOLERANCE).max(1.0)).then_some((excess / fair, excess))
+    });
+    let errors: Vec<(f64, f64)> = errors.collect();
+    match errors.iter().max_by(|a, b| a.0.abs().total_cmp(&b.0.abs())) {
+        Some((share, bps)) => format!(
+            "; {} flows are off, by up to {:+.3}% ({bps:+} bit/s)",
+            errors.len(),
+            share * 100.0
+        ),
+        None => String::new(),
+    }
 }
 
 /// Experiment 3: flows join and a tenth of them leave, under b-neck and a protocol that never falls
