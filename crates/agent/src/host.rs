@@ -25,7 +25,7 @@ use crate::{Input, Port};
 /// How long news waits before the controller is told, which keeps it out of the way of RM packets.
 const REPORT_DELAY: Duration = Duration::from_millis(100);
 /// How often a host with flows collects data packets, which do not wake it.
-const COLLECT_INTERVAL: Duration = Duration::from_millis(25);
+const COLLECT_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How far apart a slow flow's data packets are.
 const SPACING: Duration = Duration::from_millis(10);
@@ -89,7 +89,8 @@ impl<P: Port> Host<P> {
                     };
                     let wait =
                         self.agenda.first().map_or(idle, |(due, _)| due.saturating_sub(self.now()));
-                    self.port.wait(wait.min(idle));
+                    let report = self.report_due.map_or(idle, |due| due.saturating_sub(now));
+                    self.port.wait(wait.min(idle).min(report));
                 }
             }
         }

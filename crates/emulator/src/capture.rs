@@ -20,7 +20,7 @@ use tidemark_controller::Layout;
 use tidemark_report::CaptureWriter;
 
 /// How often the kernel's buffers are emptied, and the files brought up to date.
-const DRAIN_INTERVAL: Duration = Duration::from_millis(100);
+const DRAIN_INTERVAL: Duration = Duration::from_millis(250);
 const BUFFER_BYTES: usize = 32 << 20;
 /// The longest RM packet that a switch takes.
 const SNAP_LEN: usize = 256;

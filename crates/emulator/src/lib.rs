@@ -47,7 +47,7 @@ const START_PATIENCE: Duration = Duration::from_secs(60);
 /// Packets a second over all BMv2 switches. At 200 µs each, they take half a core.
 const BMV2_PACKET_BUDGET: u64 = 2500;
 /// How long agents' last reports take to arrive.
-const REPORT_LAG: Duration = Duration::from_millis(200);
+const REPORT_LAG: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {

@@ -25,7 +25,7 @@ pub fn measure() -> anyhow::Result<Vec<Row>> {
         let net = testbed()?;
         let (mut rows, mut worst) = (Vec::new(), [0.0_f64; 3]);
         for (scenario, target) in CASES {
-            let mut times = Vec::new();
+            let (mut times, mut delivery) = (Vec::new(), 0.0_f64);
             for _ in 0..RUNS {
                 let result: Value = serde_json::from_slice(
                     &net.output(&format!("run {scenario} --on mininet --out {scenario} --json"))
@@ -37,15 +37,19 @@ pub fn measure() -> anyhow::Result<Vec<Row>> {
                 for flow in items(&result, "flows") {
                     let off =
                         |key: &str| error(flow, key, flow["fair_bps"].as_f64().unwrap_or(0.0));
-                    (worst[0], worst[1]) =
-                        (worst[0].max(off("rate_bps")), worst[1].max(off("delivered_bps")));
+                    worst[0] = worst[0].max(off("rate_bps"));
+                    delivery = delivery.max(off("delivered_bps"));
                 }
             }
+            worst[1] = worst[1].max(delivery);
             worst[2] = worst[2].max(rm_share(&net, scenario));
             let slowest = times.iter().copied().fold(0.0, f64::max);
             let (what, time) =
                 (format!("`gmm` on BMv2, {scenario}: median of {RUNS}"), median(times));
-            let measured = format!("{time:.1} ms (slowest {slowest:.1})");
+            let measured = format!(
+                "{time:.1} ms (slowest {slowest:.1}); delivered within {:.1}%",
+                delivery * 100.0
+            );
             rows.push(match target {
                 Some(target) => {
                     Row::judged(what, measured, &format!("{target} ms"), time <= target)

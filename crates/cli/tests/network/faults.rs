@@ -39,6 +39,11 @@ fn a_restarted_controller_carries_on(place: Place) {
         net.up(place, &format!("peer-to-peer --protocol {protocol}"))
             .ok("flow add new --path sw1,sw2");
         net.reaches(&[4.0, 2.0, 2.0, 2.0]);
+        eventually(|| {
+            let is_unread =
+                |flow: &serde_json::Value| protocol == "gmm" && flow["marks"][0].is_null();
+            net.flows().into_iter().find(is_unread).map_or(Ok(()), |flow| Err(flow.to_string()))
+        });
         net.kill("controller");
         net.reaches(&[4.0, 2.0, 2.0, 2.0]);
         if protocol == "gmm" {
