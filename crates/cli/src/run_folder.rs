@@ -61,7 +61,7 @@ impl RunFolder {
         trace: &Trace,
         switch: &str,
     ) -> anyhow::Result<Verdict> {
-        let tolerance = scenario.tuning.tolerance.unwrap_or(Protocol::of(scenario)?.tolerance);
+        let tolerance = Protocol::of(scenario)?.tolerance_under(&scenario.tuning);
         let verdict = tidemark_solver::judge(scenario, trace, tolerance);
         let written = tidemark_report::write_run(&self.path, scenario, trace, &verdict, switch);
         written.with_context(|| format!("cannot write the report in {}", self.path.display()))?;

@@ -78,6 +78,11 @@ impl Protocol {
         PROTOCOLS.iter().copied().find(|protocol| protocol.name.eq_ignore_ascii_case(name))
     }
 
+    /// The tolerance that a run is judged by: the scenario's own, or else this protocol's.
+    pub fn tolerance_under(&self, tuning: &Tuning) -> f64 {
+        tuning.tolerance.unwrap_or(self.tolerance)
+    }
+
     /// The link task that the controller and the simulator run.
     pub fn link(&self, setup: &LinkSetup) -> Box<dyn LinkControl> {
         let control = (self.link_control)(setup);

@@ -98,7 +98,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             }
             Err(why) => return Err(bad_input(why)),
         };
-        let tolerance = scenario.tuning.tolerance.unwrap_or(protocol.tolerance);
+        let tolerance = protocol.tolerance_under(&scenario.tuning);
         let verdict = judge(&scenario, &outcome.trace, tolerance);
         comparison.protocols.push(Row::new(protocol, &scenario, &outcome, &verdict));
         runs.extend(args.out.is_some().then_some((outcome, verdict)));

@@ -62,7 +62,7 @@ pub struct Lab<'a> {
 
 impl Lab<'_> {
     fn run(&self, name: &str, scenario: Scenario) -> Result<Run> {
-        let tolerance = scenario.tuning.tolerance.unwrap_or(Protocol::of(&scenario)?.tolerance);
+        let tolerance = Protocol::of(&scenario)?.tolerance_under(&scenario.tuning);
         let outcome = observe(&scenario, &Options::default())?;
         let verdict = judge(&scenario, &outcome.trace, tolerance);
         let run = Run { scenario, outcome, verdict };

@@ -46,7 +46,7 @@ fn lasting(mut scenario: Scenario, seconds: u64) -> Scenario {
 
 fn run_with(scenario: &Scenario, options: &Options) -> (Outcome, Verdict) {
     let outcome = observe(scenario, options).unwrap();
-    let tolerance = scenario.tuning.tolerance.unwrap_or(protocol(&scenario.protocol).tolerance);
+    let tolerance = protocol(&scenario.protocol).tolerance_under(&scenario.tuning);
     let verdict = judge(scenario, &outcome.trace, tolerance);
     (outcome, verdict)
 }
