@@ -7,26 +7,13 @@ use tidemark_model::{PortMatch, Rate, Terms};
 use tidemark_proto::control::internal::FlowProblem;
 use tidemark_protocols::Source;
 use tidemark_protocols::wire::FlowId;
-use tidemark_shaper::Shaper;
 
-use crate::flow::{Context, sample};
+use crate::context::{Context, Shapers};
+use crate::outbox::sample;
 use crate::usage::Usage;
 
 /// How often the shaper's counters are read.
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
-
-/// The host's shaper, once a flow has needed it.
-#[derive(Default)]
-pub(crate) struct Shapers(Option<Shaper>);
-
-impl Shapers {
-    fn of(&mut self, ip: Ipv4Addr) -> anyhow::Result<&mut Shaper> {
-        match &mut self.0 {
-            Some(shaper) => Ok(shaper),
-            none => Ok(none.insert(Shaper::new(&tidemark_shaper::interface_with(ip)?)?)),
-        }
-    }
-}
 
 pub(crate) struct Application {
     id: FlowId,
@@ -61,6 +48,11 @@ impl Application {
 
     pub fn demand(&self) -> Option<Rate> {
         self.demand
+    }
+
+    /// The rate that the kernel holds it to.
+    pub fn shaped(&self) -> Option<Rate> {
+        self.shaped
     }
 
     /// A new controller knows nothing yet.

@@ -4,30 +4,20 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use tidemark_model::{Pattern, Rate, Terms};
-use tidemark_proto::control::internal::{AgentReport, FlowSample};
+use tidemark_proto::control::internal::FlowSample;
 use tidemark_protocols::frame::JUMBO_FRAME;
 use tidemark_protocols::wire::{DATA_PORT, DataHeader, FlowId, HEADERS_LEN, RM_PORT, Rm};
 use tidemark_protocols::{Endpoint, Source};
 
-use crate::application::{Application, Shapers};
-use crate::pacer::{Pacer, Sizing};
+use crate::application::Application;
+use crate::context::{Context, Shapers};
+use crate::outbox::sample;
+use crate::pacer::Pacer;
 
 /// The most frames that one flow sends before the others get their turn.
 const BURST: usize = 256;
 /// A fast flow sends a few frames at a time rather than wake for each.
 const SHORTEST_SLEEP: Duration = Duration::from_micros(500);
-
-/// What a flow needs from its host while it acts.
-pub(crate) struct Context<'a> {
-    pub now: Duration,
-    /// `now` as a Unix time.
-    pub unix: Duration,
-    pub sizing: Sizing,
-    pub shapers: &'a mut Shapers,
-    pub report: &'a mut AgentReport,
-    /// Takes the destination, the UDP port and the payload.
-    pub send: &'a mut dyn FnMut(Ipv4Addr, u16, &[u8]),
-}
 
 pub(crate) enum Load {
     Test(Pacer),
@@ -35,12 +25,19 @@ pub(crate) enum Load {
     Stopped,
 }
 
+/// The rates that the controller has been told.
+#[derive(Default)]
+pub(crate) struct Reported {
+    allowed: Option<Rate>,
+    sending: Option<Rate>,
+}
+
 pub(crate) enum Role {
     Source {
         source: Box<dyn Source>,
         terms: Terms,
         load: Load,
-        reported: Option<Rate>,
+        reported: Reported,
     },
     /// `pattern` counts from the Unix time `since`.
     Background {
@@ -62,10 +59,6 @@ pub(crate) struct Flow {
     pub role: Role,
     /// When it next wants to act.
     pub due: Option<Duration>,
-}
-
-pub(crate) fn sample(flow: FlowId, at: Duration, value: u64) -> FlowSample {
-    FlowSample { flow: flow.0, at: at.as_nanos() as u64, value }
 }
 
 impl Flow {
@@ -143,9 +136,18 @@ impl Flow {
                     }
                     Load::Stopped => None,
                 };
-                let allowed = source.allowed_rate();
-                if !matches!(load, Load::Stopped) && reported.replace(allowed) != Some(allowed) {
-                    context.report.allowed.push(sample(id, context.unix, allowed.bps()));
+                let allowed = Some(source.allowed_rate());
+                let (allowed, sending) = match load {
+                    Load::Test(pacer) => (allowed, Some(pacer.rate())),
+                    Load::Application(application) => (allowed, application.shaped()),
+                    Load::Stopped => (None, None),
+                };
+                for (rate, told, news) in [
+                    (allowed, &mut reported.allowed, &mut context.report.allowed),
+                    (sending, &mut reported.sending, &mut context.report.sending),
+                ] {
+                    let changed = rate.filter(|&rate| told.replace(rate) != Some(rate));
+                    news.extend(changed.map(|rate| sample(id, context.unix, rate.bps())));
                 }
                 (source.as_mut(), due)
             }

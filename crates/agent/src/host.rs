@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
-use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
 use anyhow::Context as _;
@@ -15,20 +14,28 @@ use tidemark_protocols::frame::{Datagram, JUMBO_FRAME, STANDARD_FRAME};
 use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, FlowId, HEADERS_LEN, RM_PORT, Rm};
 use tidemark_protocols::{FlowSetup, Pace, Protocol};
 use tidemark_rpc::unix_time;
-use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::mpsc::error::TryRecvError;
+use tokio::sync::mpsc::{Receiver, Sender};
 
-use crate::application::{Application, Shapers};
-use crate::flow::{Context, Flow, Load, Role};
+use crate::application::Application;
+use crate::context::{Context, Shapers};
+use crate::flow::{Flow, Load, Reported, Role};
+use crate::outbox::Outbox;
 use crate::pacer::{Pacer, Sizing};
-use crate::{Input, Port};
+use crate::port::Port;
 
-/// How long news waits before the controller is told, which keeps it out of the way of RM packets.
-const REPORT_DELAY: Duration = Duration::from_millis(100);
 /// How often a host with flows collects data packets, which do not wake it.
 const COLLECT_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How far apart a slow flow's data packets are.
 const SPACING: Duration = Duration::from_millis(10);
+
+/// What the async task tells the thread.
+pub(crate) enum Input {
+    /// A new connection wants a hello, and then reports.
+    Attached(Sender<AgentReport>),
+    Orders(Orders),
+}
 
 pub(crate) struct Host<P> {
     name: String,
@@ -42,9 +49,7 @@ pub(crate) struct Host<P> {
     flows: FxHashMap<FlowId, Flow>,
     agenda: BTreeSet<(Duration, FlowId)>,
     shapers: Shapers,
-    controller: Option<UnboundedSender<AgentReport>>,
-    report: AgentReport,
-    report_due: Option<Duration>,
+    outbox: Outbox,
 }
 
 impl<P: Port> Host<P> {
@@ -62,14 +67,12 @@ impl<P: Port> Host<P> {
             flows: FxHashMap::default(),
             agenda: BTreeSet::new(),
             shapers: Shapers::default(),
-            controller: None,
-            report: AgentReport::default(),
-            report_due: None,
+            outbox: Outbox::default(),
         }
     }
 
     /// Runs until `inputs` is closed, or the host turns out not to have its address.
-    pub fn run(mut self, inputs: &Receiver<Input>) -> anyhow::Result<()> {
+    pub fn run(mut self, mut inputs: Receiver<Input>) -> anyhow::Result<()> {
         loop {
             match inputs.try_recv() {
                 Ok(Input::Attached(controller)) => self.greet(controller),
@@ -81,7 +84,7 @@ impl<P: Port> Host<P> {
                     while let Some(&(_, id)) = self.agenda.first().filter(|(due, _)| *due <= now) {
                         self.act(id);
                     }
-                    self.send_report(now);
+                    let report_due = self.outbox.flush(now);
                     let idle = if self.flows.is_empty() {
                         Duration::from_secs(1)
                     } else {
@@ -89,7 +92,7 @@ impl<P: Port> Host<P> {
                     };
                     let wait =
                         self.agenda.first().map_or(idle, |(due, _)| due.saturating_sub(self.now()));
-                    let report = self.report_due.map_or(idle, |due| due.saturating_sub(now));
+                    let report = report_due.map_or(idle, |due| due.saturating_sub(now));
                     self.port.wait(wait.min(idle).min(report));
                 }
             }
@@ -108,7 +111,7 @@ impl<P: Port> Host<P> {
         Sizing { fixed: self.tuning.packet_size, largest: self.largest_frame, spacing }
     }
 
-    fn greet(&mut self, controller: UnboundedSender<AgentReport>) {
+    fn greet(&mut self, controller: Sender<AgentReport>) {
         let hello = Hello {
             host: self.name.clone(),
             release: env!("CARGO_PKG_VERSION").into(),
@@ -116,26 +119,14 @@ impl<P: Port> Host<P> {
             can_shape: P::HAS_KERNEL,
             flows: self.flows.keys().map(|id| id.0).collect(),
         };
-        _ = controller.send(AgentReport { hello: Some(hello), ..AgentReport::default() });
-        self.controller = Some(controller);
+        self.outbox.attach(controller, hello);
         for flow in self.flows.values_mut() {
             if let Role::Source { reported, load, .. } = &mut flow.role {
-                *reported = None;
+                *reported = Reported::default();
                 if let Load::Application(application) = load {
                     application.report_again();
                 }
             }
-        }
-    }
-
-    fn send_report(&mut self, now: Duration) {
-        if self.report == AgentReport::default() {
-            return;
-        }
-        if now >= *self.report_due.get_or_insert(now + REPORT_DELAY) {
-            let report = std::mem::take(&mut self.report);
-            self.controller.take_if(|controller| controller.send(report).is_err());
-            self.report_due = None;
         }
     }
 
@@ -172,7 +163,8 @@ impl<P: Port> Host<P> {
         let start = self.now() + Duration::from_nanos(orders.start_at).saturating_sub(unix_time());
         for order in orders.flows {
             if let Err(error) = self.follow(start, &order) {
-                self.report
+                self.outbox
+                    .news
                     .problems
                     .push(FlowProblem { flow: order.flow, text: format!("{error:#}") });
             }
@@ -219,7 +211,7 @@ impl<P: Port> Host<P> {
             source: (protocol.source)(&setup),
             terms,
             load,
-            reported: None,
+            reported: Reported::default(),
         };
         let role = match serde_json::from_str(&order.traffic)? {
             _ if !order.is_source => {
@@ -266,7 +258,7 @@ impl<P: Port> Host<P> {
                 (datagram.port, DataHeader::parse(datagram.payload))
             {
                 let flow = self.flows.get_mut(&header.flow).filter(from_peer);
-                self.report.delivered.extend(flow.and_then(|flow| {
+                self.outbox.news.delivered.extend(flow.and_then(|flow| {
                     flow.count(at, HEADERS_LEN + datagram.payload.len(), spacing)
                 }));
             }
@@ -283,7 +275,7 @@ impl<P: Port> Host<P> {
             unix: unix_time(),
             sizing,
             shapers: &mut self.shapers,
-            report: &mut self.report,
+            report: &mut self.outbox.news,
             send: &mut |to, port, payload| self.port.send(&Datagram { from, to, port, payload }),
         });
         // Never at or before `now`, so that a turn of the loop always ends.

@@ -7,35 +7,31 @@
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
 mod application;
+mod context;
 mod flow;
 mod host;
+mod outbox;
 mod pacer;
 mod port;
 mod udp;
 mod usage;
 
-use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::bail;
 use tidemark_proto::control::internal::agents_client::AgentsClient;
-use tidemark_proto::control::internal::{AgentReport, Orders};
-use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
-use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::Code;
 use tonic::transport::Endpoint;
 
+use host::Input;
 pub use port::{Port, Waker};
 pub use udp::UdpPort;
 
 const RETRY: Duration = Duration::from_millis(50);
-
-/// What the async task tells the thread.
-enum Input {
-    /// A new connection wants a hello, and then reports.
-    Attached(UnboundedSender<AgentReport>),
-    Orders(Orders),
-}
+/// How many messages may wait in each direction. More orders than this stay with the controller.
+const QUEUE: usize = 64;
 
 /// The thread. Dropping this ends it, which removes what it added to the kernel.
 struct Worker {
@@ -45,9 +41,9 @@ struct Worker {
 }
 
 impl Worker {
-    fn tell(&self, input: Input) {
+    async fn tell(&self, input: Input) {
         if let Some(inputs) = &self.inputs {
-            _ = inputs.send(input);
+            _ = inputs.send(input).await;
         }
         (self.waker)();
     }
@@ -63,11 +59,12 @@ impl Drop for Worker {
 
 /// Runs the agent of `host` until the future is dropped, or the agent cannot do its job.
 pub async fn run(host: String, port: impl Port, controller: Endpoint) -> anyhow::Result<()> {
-    let ((inputs, received), (ended, outcome)) = (mpsc::channel(), tokio::sync::oneshot::channel());
+    let ((inputs, received), (ended, outcome)) =
+        (mpsc::channel(QUEUE), tokio::sync::oneshot::channel());
     let waker = port.waker();
     let thread = std::thread::Builder::new()
         .name("agent".into())
-        .spawn(move || _ = ended.send(host::Host::new(host, port).run(&received)))?;
+        .spawn(move || _ = ended.send(host::Host::new(host, port).run(received)))?;
     let worker = Worker { inputs: Some(inputs), waker, thread: Some(thread) };
     tokio::select! {
         outcome = outcome => outcome?,
@@ -98,11 +95,11 @@ async fn stay_attached(controller: &Endpoint, worker: &Worker) -> anyhow::Result
 async fn attach(controller: &Endpoint, worker: &Worker) -> anyhow::Result<()> {
     let mut client = AgentsClient::new(controller.connect().await?)
         .max_decoding_message_size(tidemark_rpc::MAX_MESSAGE);
-    let (reports, outgoing) = unbounded_channel();
-    worker.tell(Input::Attached(reports));
-    let mut stream = client.attach(UnboundedReceiverStream::new(outgoing)).await?.into_inner();
+    let (reports, outgoing) = mpsc::channel(QUEUE);
+    worker.tell(Input::Attached(reports)).await;
+    let mut stream = client.attach(ReceiverStream::new(outgoing)).await?.into_inner();
     while let Some(orders) = stream.message().await? {
-        worker.tell(Input::Orders(orders));
+        worker.tell(Input::Orders(orders)).await;
     }
     Ok(())
 }

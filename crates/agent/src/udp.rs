@@ -15,7 +15,7 @@ use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
 use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::wire::{DATA_PORT, RM_PORT};
 
-use crate::{Port, Waker};
+use crate::port::{Port, Waker};
 
 /// Room for the data that arrives between two of the agent's looks.
 const BUFFER_BYTES: usize = 4 << 20;
