@@ -1,7 +1,6 @@
 //! Our declarations against the standard's own, as PyPI's `p4runtime` carries them.
 
 use std::collections::BTreeSet;
-use std::io::{self, Write};
 use std::process::Command;
 
 use prost::Message;
@@ -67,9 +66,7 @@ fn declare(scope: &str, message: &DescriptorProto, lines: &mut BTreeSet<String>)
 #[test]
 fn names_numbers_and_types_are_the_standards() {
     let Some(standard) = MODULES.map(published).into_iter().collect::<Option<Vec<_>>>() else {
-        let message = "SKIPPED names_numbers_and_types_are_the_standards: python3 lacks the package p4runtime";
-        _ = writeln!(io::stderr(), "{message}");
-        return;
+        return tidemark_skip::skip("needs the Python package p4runtime");
     };
     let all = FileDescriptorSet::decode(tidemark_proto::DESCRIPTORS).unwrap();
     let ours = declarations(

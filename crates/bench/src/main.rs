@@ -1,5 +1,6 @@
 //! Measures each of Tidemark's speed targets beside its peer, and prints a Markdown table.
 
+mod clock;
 mod live;
 mod peers;
 mod simulator;

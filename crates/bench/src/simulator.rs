@@ -7,13 +7,13 @@ use std::time::Duration;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use nix::time::{ClockId, clock_gettime};
 use tidemark_model::Scenario;
 use tidemark_sim::generate::{Recipe, Shape};
 use tidemark_sim::{Options, observe};
 use tidemark_solver::{judge, solve};
 
 use crate::Row;
+use crate::clock::{THIS_THREAD, cpu_seconds};
 
 const DRIVER: &str = include_str!("simulator/ns3.cc");
 const NS3_MODULES: [&str; 4] = ["internet", "point-to-point", "network", "core"];
@@ -30,15 +30,11 @@ pub fn measure() -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-pub fn cpu_seconds() -> Result<f64> {
-    Ok(Duration::from(clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID)?).as_secs_f64())
-}
-
 /// The packet hops of a run, and its CPU seconds. It must converge.
 fn timed(scenario: &Scenario) -> Result<(f64, f64)> {
-    let start = cpu_seconds()?;
+    let start = cpu_seconds(THIS_THREAD)?;
     let outcome = observe(scenario, &Options::default())?;
-    let seconds = cpu_seconds()? - start;
+    let seconds = cpu_seconds(THIS_THREAD)? - start;
     ensure!(judge(scenario, &outcome.trace, 0.01).converged, "the run did not converge");
     Ok((outcome.packet_hops as f64, seconds))
 }

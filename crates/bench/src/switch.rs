@@ -11,9 +11,9 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use nix::time::{ClockId, clock_gettime};
 
 use crate::Row;
+use crate::clock::{THIS_THREAD, cpu_seconds};
 use workload::{NEAR, Workload};
 
 const PACKETS_IN_PROCESS: usize = 2_000_000;
@@ -55,22 +55,18 @@ fn compared(what: String, ours: f64, bmv2: f64, target: f64) -> Row {
     Row::judged(what, measured, &format!("{target} times"), ratio >= target)
 }
 
-fn cpu_time(clock: ClockId) -> Result<Duration> {
-    Ok(clock_gettime(clock)?.into())
-}
-
 fn in_process(workload: &Workload) -> Result<f64> {
     let mut device = tidemark_switch::Device::new(&workload.pipeline)?;
     workload.updates.iter().try_for_each(|update| device.write(update))?;
     let mut forwarded = 0;
-    let start = cpu_time(ClockId::CLOCK_THREAD_CPUTIME_ID)?;
+    let start = cpu_seconds(THIS_THREAD)?;
     for frame in workload.frames.iter().cycle().take(PACKETS_IN_PROCESS) {
         device.process_with(NEAR, frame, Duration::ZERO, |_, frame| {
             black_box(frame);
             forwarded += 1;
         });
     }
-    let spent = cpu_time(ClockId::CLOCK_THREAD_CPUTIME_ID)? - start;
+    let spent = cpu_seconds(THIS_THREAD)? - start;
     ensure!(forwarded == PACKETS_IN_PROCESS, "the switch forwarded only {forwarded} packets");
-    Ok(forwarded as f64 / spent.as_secs_f64())
+    Ok(forwarded as f64 / spent)
 }

@@ -65,14 +65,9 @@ pub fn print_table<const N: usize>(
     print!("{}", table(headings, rows));
 }
 
-/// A rate for a table, such as `4.250 Mbit/s`.
+/// A rate as the report writes it, such as `4.25 Mbit/s`, or a dash. JSON has the exact figures.
 pub fn rate(bps: impl Into<Option<u64>>) -> String {
-    match bps.into() {
-        None => "-".into(),
-        Some(bps @ 1_000_000_000..) => format!("{:.3} Gbit/s", bps as f64 / 1e9),
-        Some(bps @ 1_000_000..) => format!("{:.3} Mbit/s", bps as f64 / 1e6),
-        Some(bps) => format!("{:.3} kbit/s", bps as f64 / 1e3),
-    }
+    bps.into().map_or_else(|| "-".into(), |bps| tidemark_report::text::rate(bps as f64))
 }
 
 /// Shows how far a run has got, on a terminal. `None` takes the line away.

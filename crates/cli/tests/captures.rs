@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::Write;
 use std::process::{Command, Output};
 
 use serde_json::Value;
@@ -72,8 +71,7 @@ fn the_installed_dissector_shows_tshark_the_rates_that_analyze_reports() {
     let arguments = "-n -r a.pcap -Y tidemark.flags.grant==1&&tidemark.hop==0&&tidemark.name \
                      -T fields -e tidemark.name -e tidemark.er";
     let Ok(tshark) = run(&home, "tshark", arguments) else {
-        let _ = writeln!(std::io::stderr(), "SKIPPED the installed dissector: tshark is missing");
-        return;
+        return tidemark_skip::skip("needs tshark");
     };
     let grants = String::from_utf8(tshark.stdout).unwrap();
     let grants = grants.lines().filter_map(|line| line.split_once('\t'));

@@ -1,127 +1,17 @@
-//! The folder beside a network's socket, which says what belongs to the network.
+//! A running network's hold on its socket and its folder.
 
-use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
+use std::fs::{self, File};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use anyhow::{Context, bail, ensure};
-use serde::{Deserialize, Serialize};
+use anyhow::{bail, ensure};
 
 use crate::leftovers;
+use crate::record::{LOCK, Process, RECORD, Record, Role, folder_of, make_private};
 
-const FORMAT: u32 = 1;
-const RECORD: &str = "network.json";
-/// Whoever holds a lock on this file runs the network.
-pub(crate) const LOCK: &str = "tidemark.lock";
 /// What fits in a `sockaddr_un`.
 const LONGEST_SOCKET_PATH: usize = 107;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    /// The `up` or `run` that started the rest.
-    Supervisor,
-    Launcher,
-    /// A Mininet host's shell.
-    Host,
-    Switch,
-    Controller,
-    Agent,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Process {
-    pub role: Role,
-    pub name: String,
-    pub pid: u32,
-    /// In clock ticks since boot. It tells the process from a later one with the same id.
-    pub(crate) started: u64,
-}
-
-impl Process {
-    /// `None` if it has ended.
-    pub(crate) fn find(role: Role, name: &str, pid: u32) -> Option<Self> {
-        let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-        let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
-        fields.next().filter(|&state| state != "Z")?;
-        Some(Self { role, name: name.into(), pid, started: fields.nth(18)?.parse().ok()? })
-    }
-
-    pub fn is_alive(&self) -> bool {
-        Self::find(self.role, &self.name, self.pid).as_ref() == Some(self)
-    }
-}
-
-/// Everything that a network has made outside its folder.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Record {
-    format: u32,
-    /// Process ids and interface names mean nothing after a reboot.
-    pub(crate) boot: String,
-    pub processes: Vec<Process>,
-    /// The name and index of each interface.
-    pub(crate) interfaces: Vec<(String, u32)>,
-}
-
-impl Record {
-    /// The record of the network at `socket`, if `up` or `run` started it.
-    pub fn read(socket: &Path) -> Option<Self> {
-        let folder = folder_of(socket);
-        check_private(&folder).ok()?;
-        let record: Self = serde_json::from_slice(&fs::read(folder.join(RECORD)).ok()?).ok()?;
-        (record.boot == boot_id()).then_some(record)
-    }
-
-    pub fn supervisor(&self) -> Option<&Process> {
-        self.processes.iter().find(|process| process.role == Role::Supervisor && process.is_alive())
-    }
-}
-
-fn boot_id() -> String {
-    fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned()
-}
-
-pub(crate) fn folder_of(socket: &Path) -> PathBuf {
-    let mut name = socket.as_os_str().to_owned();
-    name.push(".d");
-    name.into()
-}
-
-/// What is in the folder names processes to kill, so nobody else may be able to write there.
-pub(crate) fn check_private(folder: &Path) -> anyhow::Result<()> {
-    let facts = folder.symlink_metadata()?;
-    let is_ours = facts.is_dir()
-        && facts.uid() == nix::unistd::geteuid().as_raw()
-        && facts.mode() & 0o077 == 0;
-    ensure!(is_ours, "{} is not a private folder of this user's", folder.display());
-    Ok(())
-}
-
-fn make_private(folder: &Path) -> anyhow::Result<()> {
-    DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(folder)
-        .with_context(|| format!("cannot make {}", folder.display()))?;
-    check_private(folder)
-}
-
-/// It depends on no variable that `sudo` would drop.
-pub(crate) fn user_folder() -> PathBuf {
-    format!("/tmp/tidemark-{}", nix::unistd::geteuid()).into()
-}
-
-/// The socket of the network that commands mean when they name none.
-pub fn default_socket() -> anyhow::Result<PathBuf> {
-    make_private(&user_folder())?;
-    Ok(user_folder().join("default.sock"))
-}
-
-/// A socket for this process alone, so that several runs can go side by side.
-pub fn private_socket() -> anyhow::Result<PathBuf> {
-    Ok(default_socket()?.with_file_name(format!("run-{}.sock", std::process::id())))
-}
 
 pub(crate) struct Home {
     socket: PathBuf,
@@ -153,8 +43,7 @@ impl Home {
                 "a network is already running at {shown}: end it with `tidemark down`, or give this one another --socket"
             );
         }
-        let record = Record { format: FORMAT, boot: boot_id(), ..Record::default() };
-        let home = Self { socket: socket.into(), record: Mutex::new(record), _lock: lock };
+        let home = Self { socket: socket.into(), record: Mutex::new(Record::new()), _lock: lock };
         home.note_process(Role::Supervisor, "tidemark", std::process::id());
         Ok(home)
     }
@@ -209,5 +98,46 @@ impl Drop for Home {
         }) {
             self.vacate();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+    use crate::leftovers::{clear, remove_all, take_down};
+
+    #[test]
+    fn a_process_that_only_has_a_recorded_id_is_spared() {
+        let folder = tempfile::tempdir().unwrap();
+        let socket = folder.path().join("net.sock");
+        let [mut ours, mut other] =
+            [(); 2].map(|()| Command::new("sleep").arg("60").spawn().unwrap());
+        let home = Home::claim(&socket).unwrap();
+        home.note_process(Role::Switch, "ours", ours.id());
+        home.note_process(Role::Switch, "reused", other.id());
+        let mut record = Record::read(&socket).unwrap();
+        record.processes.last_mut().unwrap().started -= 1;
+        fs::write(home.path("network.json"), serde_json::to_vec(&record).unwrap()).unwrap();
+
+        assert!(!clear(&socket), "the network is alive while its lock is held");
+        remove_all(&socket);
+        assert!(!ours.wait().unwrap().success());
+        assert!(other.try_wait().unwrap().is_none());
+        assert!(!folder_of(&socket).exists());
+        other.kill().unwrap();
+        other.wait().unwrap();
+    }
+
+    #[test]
+    fn a_folder_of_somebody_elses_files_is_left_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let socket = folder.path().join("conf");
+        fs::create_dir(folder_of(&socket)).unwrap();
+        fs::write(folder_of(&socket).join("notes"), "keep").unwrap();
+        assert!(Home::claim(&socket).err().unwrap().to_string().contains("is in the way"));
+        take_down(&socket);
+        assert!(folder_of(&socket).join("notes").exists());
     }
 }

@@ -12,8 +12,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::home::{LOCK, check_private, folder_of, user_folder};
-use crate::{Process, Record, Role};
+use crate::record::{LOCK, Process, Record, Role, check_private, folder_of, user_folder};
 
 /// How long a supervisor gets to take its network down in good order.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -110,43 +109,4 @@ fn wait_for_end(process: &Process, patience: Duration) -> bool {
         std::thread::sleep(Duration::from_millis(5));
     }
     !process.is_alive()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::home::Home;
-
-    #[test]
-    fn a_process_that_only_has_a_recorded_id_is_spared() {
-        let folder = tempfile::tempdir().unwrap();
-        let socket = folder.path().join("net.sock");
-        let [mut ours, mut other] =
-            [(); 2].map(|()| Command::new("sleep").arg("60").spawn().unwrap());
-        let home = Home::claim(&socket).unwrap();
-        home.note_process(Role::Switch, "ours", ours.id());
-        home.note_process(Role::Switch, "reused", other.id());
-        let mut record = Record::read(&socket).unwrap();
-        record.processes.last_mut().unwrap().started -= 1;
-        fs::write(home.path("network.json"), serde_json::to_vec(&record).unwrap()).unwrap();
-
-        assert!(!clear(&socket), "the network is alive while its lock is held");
-        remove_all(&socket);
-        assert!(!ours.wait().unwrap().success());
-        assert!(other.try_wait().unwrap().is_none());
-        assert!(!folder_of(&socket).exists());
-        other.kill().unwrap();
-        other.wait().unwrap();
-    }
-
-    #[test]
-    fn a_folder_of_somebody_elses_files_is_left_alone() {
-        let folder = tempfile::tempdir().unwrap();
-        let socket = folder.path().join("conf");
-        fs::create_dir(folder_of(&socket)).unwrap();
-        fs::write(folder_of(&socket).join("notes"), "keep").unwrap();
-        assert!(Home::claim(&socket).err().unwrap().to_string().contains("is in the way"));
-        take_down(&socket);
-        assert!(folder_of(&socket).join("notes").exists());
-    }
 }

@@ -10,6 +10,7 @@ mod kernel;
 mod leftovers;
 mod plan;
 mod processes;
+mod record;
 mod recorder;
 mod taps;
 mod wire;
@@ -35,10 +36,10 @@ use tonic::transport::Endpoint;
 
 use capture::Captures;
 use home::Home;
-pub use home::{Process, Record, Role, default_socket, private_socket};
 pub use leftovers::{Found, take_down};
 pub use plan::Plan;
 use processes::Processes;
+pub use record::{Process, Record, Role, default_socket, private_socket};
 use recorder::Recorder;
 use wires::Wires;
 

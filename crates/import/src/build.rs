@@ -3,38 +3,15 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use tidemark_model::{
-    Attachment, Change, FlowSpec, Host, MAX_PORT, Network, Rate, Scenario, Step, SwitchId, Topology,
-};
+use tidemark_model::{Attachment, Change, FlowSpec, Host, Network, Rate, Scenario, Step, SwitchId};
 
 use crate::draft::{Draft, Edge, Node};
 use crate::notes::Notes;
+use crate::site::Site;
 use crate::{Error, Imported, links, samples};
 
 /// Leaves room within the model's 128 bytes for the number that makes a name unique.
 const MAX_LABEL: usize = 100;
-
-/// The topology so far.
-#[derive(Default)]
-pub struct Site {
-    pub topology: Topology,
-    pub notes: Notes,
-    ports: HashSet<(SwitchId, u16)>,
-}
-
-impl Site {
-    /// The port, if the switch can have it.
-    pub fn claim(&mut self, switch: SwitchId, port: Option<u64>) -> Option<u16> {
-        let wanted = port?;
-        let port = u16::try_from(wanted).ok();
-        let port = port.filter(|&port| port <= MAX_PORT && self.ports.insert((switch, port)));
-        if port.is_none() {
-            let example = format!("{} port {wanted}", self.topology.switch(switch).name);
-            self.notes.case("ports that are used twice or too high get other numbers", example);
-        }
-        port
-    }
-}
 
 /// Hands out names that no other has.
 #[derive(Default)]
@@ -101,7 +78,7 @@ pub fn build(draft: Draft, text: &str, capacity: Option<Rate>) -> Result<Importe
         Ok::<_, Error>([find(a)?, find(b)?])
     };
 
-    let mut site = Site { notes, ..Site::default() };
+    let mut site = Site::new(notes);
     let labels = nodes.iter().map(|node| tidy(node.label.iter().chain([&node.id])));
     let names = Namer::unique(labels.collect(), &mut site.notes);
     let mut switches = Vec::with_capacity(nodes.len());

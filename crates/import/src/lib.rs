@@ -7,10 +7,12 @@ mod build;
 mod draft;
 mod flows;
 mod gml;
+mod graphml;
 mod links;
 mod notes;
 mod p4_json;
 mod samples;
+mod site;
 mod sndlib;
 mod table;
 mod text;
@@ -51,7 +53,7 @@ pub fn import(text: &str, capacity: Option<Rate>) -> Result<Option<Imported>, Er
     let first = lines.find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
     let word = first.split([' ', '\t', '[', '(']).next().unwrap_or_default();
     let draft = match &*word.to_lowercase() {
-        _ if first.starts_with('<') => xml::read(text)?,
+        _ if first.starts_with('<') => xml::with_root(text, read_xml)?,
         _ if first.starts_with('{') || first.starts_with("//") && text.contains("\"links\"") => {
             p4_json::read(text)?
         }
@@ -62,6 +64,16 @@ pub fn import(text: &str, capacity: Option<Rate>) -> Result<Option<Imported>, Er
         _ => return Ok(None),
     };
     build::build(draft, text, capacity).map(Some)
+}
+
+fn read_xml(root: roxmltree::Node) -> Result<draft::Draft, Error> {
+    match root.tag_name().name() {
+        "graphml" => graphml::read(root),
+        "network" => sndlib::read_xml(root),
+        other => {
+            Err(xml::fault(root, format!("<{other}> begins neither GraphML nor an SNDlib network")))
+        }
+    }
 }
 
 /// Why a file is refused.

@@ -6,8 +6,8 @@ use tidemark_model::units::format_time;
 use tidemark_model::{Rate, SwitchId};
 
 use crate::Error;
-use crate::build::Site;
 use crate::draft::Edge;
+use crate::site::Site;
 
 /// Where no link of the file has a speed. It is low enough for an emulated network to carry.
 const DEFAULT_CAPACITY: Rate = Rate::from_bps(10_000_000);

@@ -2,7 +2,7 @@
 
 #![cfg(target_os = "linux")]
 
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader};
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
@@ -16,14 +16,14 @@ const HERE: Ipv4Addr = Ipv4Addr::LOCALHOST;
 const MBPS: u64 = 1_000_000;
 
 /// Leaves the thread with nothing but a loopback interface that has Ethernet's MTU.
-fn isolated(test: &str, tools: &[&str]) -> bool {
+fn isolated(tools: &[&str]) -> bool {
     let absent = |tool: &&&str| Command::new(tool).arg("-h").output().is_err();
     let lacking = match ["ip", "tc"].iter().chain(tools).find(absent) {
         Some(tool) => tool,
         None if unshare(CloneFlags::CLONE_NEWNET).is_err() => "root",
         None => return run("ip link set lo up mtu 1500").is_empty(),
     };
-    _ = writeln!(io::stderr(), "SKIPPED {test}: needs {lacking}");
+    tidemark_skip::skip(format!("needs {lacking}"));
     false
 }
 
@@ -61,7 +61,7 @@ fn send(count: usize, to: (Ipv4Addr, u16)) {
 
 #[test]
 fn tcp_gets_its_rate_and_follows_a_change() {
-    if !isolated("tcp_gets_its_rate_and_follows_a_change", &["iperf3"]) {
+    if !isolated(&["iperf3"]) {
         return;
     }
     let mut shaper = Shaper::new("lo").unwrap();
@@ -94,7 +94,7 @@ fn tcp_gets_its_rate_and_follows_a_change() {
 
 #[test]
 fn only_matching_traffic_waits_and_a_stopped_flow_restarts_at_once() {
-    if !isolated("only_matching_traffic_waits_and_a_stopped_flow_restarts_at_once", &[]) {
+    if !isolated(&[]) {
         return;
     }
     let mut shaper = Shaper::new(&interface_with(HERE).unwrap()).unwrap();
@@ -119,7 +119,7 @@ fn only_matching_traffic_waits_and_a_stopped_flow_restarts_at_once() {
 
 #[test]
 fn refusals_name_their_cause_and_nothing_is_left_behind() {
-    if !isolated("refusals_name_their_cause_and_nothing_is_left_behind", &[]) {
+    if !isolated(&[]) {
         return;
     }
     let before = run("tc qdisc show");
@@ -145,7 +145,7 @@ fn refusals_name_their_cause_and_nothing_is_left_behind() {
 
 #[test]
 fn a_dead_agents_leftovers_are_taken_over_but_a_users_qdisc_is_not() {
-    if !isolated("a_dead_agents_leftovers_are_taken_over_but_a_users_qdisc_is_not", &[]) {
+    if !isolated(&[]) {
         return;
     }
     run("tc qdisc add dev lo root handle 7470: htb");

@@ -4,7 +4,6 @@
 mod hosts;
 mod testbed;
 
-use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -49,17 +48,9 @@ impl Place {
             .or(missing.map(|program| format!("{program} is not on PATH")))
     }
 
-    /// Says so on stderr, past the test harness, if the current test must be skipped.
+    /// Says so if the current test must be skipped.
     pub fn is_available(self, programs: &[&str]) -> bool {
-        let lack = self.lack(programs);
-        if let Some(lack) = &lack {
-            _ = writeln!(
-                std::io::stderr(),
-                "SKIPPED {}: {lack}",
-                std::thread::current().name().unwrap_or("a test")
-            );
-        }
-        lack.is_none()
+        self.lack(programs).map(tidemark_skip::skip).is_none()
     }
 }
 

@@ -8,7 +8,7 @@ use tidemark_protocols::Slot;
 use tidemark_protocols::gmm::{LinkTable, Marking, PlainTable};
 
 use crate::Row;
-use crate::simulator::cpu_seconds;
+use crate::clock::{THIS_THREAD, cpu_seconds};
 
 const FLOWS: u32 = 10_000;
 /// The capacity for each flow.
@@ -49,13 +49,13 @@ macro_rules! play {
         slots().for_each(|slot| table.set(slot, terms[slot.index()], Marking::Unmarked));
         table.table_update(|_| ());
         let mut levels = Vec::with_capacity(packets.len());
-        let start = cpu_seconds()?;
+        let start = cpu_seconds(THIS_THREAD)?;
         for &(slot, rate) in packets {
             table.record(slot, terms[slot.index()], rate);
             table.table_update(|_| ());
             levels.push(table.advertised_rate());
         }
-        let seconds = (cpu_seconds()? - start) / packets.len() as f64;
+        let seconds = (cpu_seconds(THIS_THREAD)? - start) / packets.len() as f64;
         (seconds, levels, slots().map(|slot| table.marking(slot)).collect::<Vec<_>>())
     }};
 }

@@ -19,8 +19,8 @@ use tidemark_switch::{CPU_PORT, Interfaces, Switch};
 use tokio::runtime::Runtime;
 use tonic::transport::Server;
 
-use super::cpu_time;
 use super::workload::{FAR, NEAR, Workload};
+use crate::clock::cpu_seconds;
 
 const BMV2: &str = "simple_switch_grpc";
 /// Free, since the namespace is new.
@@ -56,7 +56,8 @@ pub fn embedded_on_veth(workload: &Workload) -> Result<f64> {
         let statistics = format!("/proc/self/task/{}/schedstat", thread_id.recv()?);
         over_veth(workload, || {
             let text = fs::read_to_string(&statistics)?;
-            Ok(Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?))
+            Ok(Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?)
+                .as_secs_f64())
         })
     })
 }
@@ -65,7 +66,7 @@ pub fn bmv2_on_veth(workload: &Workload) -> Result<f64> {
     isolated(|runtime| {
         let bmv2 = Bmv2::start(Path::new("/"), "")?;
         runtime.block_on(program(workload))?;
-        over_veth(workload, || cpu_time(bmv2.clock))
+        over_veth(workload, || cpu_seconds(bmv2.clock))
     })
 }
 
@@ -80,7 +81,7 @@ pub fn bmv2_from_file(workload: &Workload) -> Result<f64> {
         let started = Instant::now();
         let bmv2 = Bmv2::start(folder.path(), &format!("--use-files {}", FILE_DELAY.as_secs()))?;
         runtime.block_on(program(workload))?;
-        let before = cpu_time(bmv2.clock)?;
+        let before = cpu_seconds(bmv2.clock)?;
         let written = || anyhow::Ok(fs::metadata(folder.path().join("far_out.pcap"))?.len());
         let empty = written()?;
         ensure!(empty < 100, "BMv2 began to read before it was programmed");
@@ -93,7 +94,7 @@ pub fn bmv2_from_file(workload: &Workload) -> Result<f64> {
             seen = written()?;
             sleep(Duration::from_secs(1));
         }
-        Ok(PACKETS as f64 / (cpu_time(bmv2.clock)? - before).as_secs_f64())
+        Ok(PACKETS as f64 / (cpu_seconds(bmv2.clock)? - before))
     })
 }
 
@@ -150,7 +151,7 @@ async fn program(workload: &Workload) -> Result<()> {
 }
 
 /// Every frame must reach the sink.
-fn over_veth(workload: &Workload, spent: impl Fn() -> Result<Duration>) -> Result<f64> {
+fn over_veth(workload: &Workload, spent: impl Fn() -> Result<f64>) -> Result<f64> {
     let send = Interfaces::open(&[(0, "source")])?.output();
     let mut frames = workload.frames.iter().cycle();
     let before = spent()?;
@@ -162,7 +163,7 @@ fn over_veth(workload: &Workload, spent: impl Fn() -> Result<Duration>) -> Resul
             sleep(Duration::from_micros(200));
         }
     }
-    Ok(PACKETS as f64 / (spent()? - before).as_secs_f64())
+    Ok(PACKETS as f64 / (spent()? - before))
 }
 
 fn delivered() -> Result<usize> {

@@ -9,10 +9,10 @@ use tidemark_model::units::{format_time, parse_time};
 use tidemark_model::{Change, Flow, FlowUpdate, LinkId, Rate, Scenario, did_you_mean};
 use tidemark_solver::{FlowShare, Limit};
 
-use super::solve::{Moment, rounded};
+use super::solve::Moment;
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
-use crate::output::{print, table};
+use crate::output::{print, rate, table};
 
 /// How many of a bottleneck's flows the text lists.
 const MOST_RIVALS: usize = 20;
@@ -125,7 +125,7 @@ impl<'a> Explanation<'a> {
         let Self { moment, flow, share, .. } = *self;
         let (name, at) = (flow.name(), format_time(moment.at));
         let mut parts =
-            vec![format!("{name} gets {} at {at}.\n{}\n", rounded(share.rate), self.reason())];
+            vec![format!("{name} gets {} at {at}.\n{}\n", rate(share.rate.bps()), self.reason())];
         if !flow.route.links.is_empty() {
             parts.push(format!("Its path:\n{}", moment.link_table(flow.route.links.clone())));
         }
@@ -133,7 +133,7 @@ impl<'a> Explanation<'a> {
             let (shown, rest) = self.rivals.split_at(self.rivals.len().min(MOST_RIVALS));
             let mut table = moment.flow_table(shown.iter().copied());
             if !rest.is_empty() {
-                let sum = rounded(rest.iter().map(|rival| rival.rate).sum());
+                let sum = rate(rest.iter().map(|rival| rival.rate.bps()).sum::<u64>());
                 table += &format!("and {} more, with {sum} between them\n", rest.len());
             }
             parts.push(format!("The flows on {}:\n{table}", moment.link_name(link)));
@@ -141,10 +141,10 @@ impl<'a> Explanation<'a> {
         if !self.what_ifs.is_empty() {
             let rows = self.what_ifs.iter().map(|WhatIf { label, share: new, .. }| {
                 let sign = if new.rate < share.rate { '-' } else { '+' };
-                let gain = rounded(Rate::from_bps(new.rate.bps().abs_diff(share.rate.bps())));
+                let gain = rate(new.rate.bps().abs_diff(share.rate.bps()));
                 [
                     label.clone(),
-                    rounded(new.rate),
+                    rate(new.rate.bps()),
                     format!("{sign}{gain}"),
                     moment.reason(new.limit),
                 ]
@@ -156,9 +156,9 @@ impl<'a> Explanation<'a> {
 
     fn reason(&self) -> String {
         let Self { moment, flow, share, .. } = *self;
-        let (terms, promised) = (flow.terms, rounded(flow.spec.contract.min));
+        let (terms, promised) = (flow.terms, rate(flow.spec.contract.min.bps()));
         let full = |link: LinkId| {
-            let level = rounded(moment.fair.link(link).level.unwrap_or_default());
+            let level = rate(moment.fair.link(link).level.unwrap_or_default().bps());
             format!(
                 "Link {} is full at a level of {level} for each unit of weight, \
                  and this flow's weight is {}.",
@@ -205,7 +205,7 @@ fn changes(moment: &Moment, flow: &Flow, limit: Limit) -> Vec<(String, Change)> 
             let mut changes = Vec::new();
             for (factor, words) in [(1.1, "10% more"), (2.0, "twice as much")] {
                 let capacity = now.scaled(factor).min(Rate::MAX);
-                let label = format!("{} on {place} ({words})", rounded(capacity));
+                let label = format!("{} on {place} ({words})", rate(capacity.bps()));
                 changes.push((label, Change::Capacity { link, capacity }));
             }
             let capacity = Rate::MAX;

@@ -10,7 +10,7 @@ use tidemark_solver::{Allocation, FlowShare, Limit};
 
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
-use crate::output::{print, table};
+use crate::output::{print, rate, table};
 
 /// Print the fair rates, and what limits each flow
 #[derive(clap::Args)]
@@ -144,9 +144,9 @@ impl Moment {
             let contract = self.network.flow(&share.name)?.spec.contract;
             Some([
                 share.name.clone(),
-                rounded(share.rate),
-                or_dash(Some(contract.min).filter(|&min| min > Rate::ZERO)),
-                or_dash(contract.peak),
+                rate(share.rate.bps()),
+                rate(Some(contract.min.bps()).filter(|&min| min > 0)),
+                rate(contract.peak.map(Rate::bps)),
                 contract.weight.to_string(),
                 self.reason(share.limit),
             ])
@@ -161,29 +161,21 @@ impl Moment {
             let used = (share.load + background).bps() as f64 / capacity.bps() as f64;
             let mut notes = Vec::new();
             notes.extend((!self.network.is_up(link)).then(|| "down".to_owned()));
-            notes.extend((background > Rate::ZERO).then(|| rounded(background) + " of background"));
+            notes.extend(
+                (background > Rate::ZERO).then(|| rate(background.bps()) + " of background"),
+            );
             if self.network.reserved(link) > share.available {
                 notes.push("minimums shrunk".to_owned());
             }
             [
                 self.link_name(link),
-                rounded(capacity),
-                rounded(share.load),
+                rate(capacity.bps()),
+                rate(share.load.bps()),
                 format!("{:.0}%", used * 100.0),
-                or_dash(share.level),
+                rate(share.level.map(Rate::bps)),
                 notes.join(", "),
             ]
         });
         table(["link", ">capacity", ">load", ">used", ">level", ""], rows)
     }
-}
-
-/// To four significant digits, for people. JSON has the exact figures.
-pub(super) fn rounded(rate: Rate) -> String {
-    let step = 10_u64.pow(rate.bps().max(1).ilog10().saturating_sub(3));
-    Rate::from_bps((rate.bps() + step / 2) / step * step).to_string()
-}
-
-fn or_dash(rate: Option<Rate>) -> String {
-    rate.map_or_else(|| "-".to_owned(), rounded)
 }

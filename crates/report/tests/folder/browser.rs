@@ -14,8 +14,8 @@ const FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run --di
 
 /// Opens the report of `scenario`, and returns what the function body `actions` does. It may use
 /// the helpers in `user.js`.
-fn in_browser(test: &str, scenario: &str, actions: &str) -> Option<Value> {
-    let mut chromium = installed(test, CHROMIUM)?;
+fn in_browser(scenario: &str, actions: &str) -> Option<Value> {
+    let mut chromium = installed(CHROMIUM)?;
     let dir = Run::of(scenario, "gmm").folder();
     let script =
         format!("<script>{}\nreport(() => {{ {actions} }});</script>", include_str!("user.js"));
@@ -54,7 +54,7 @@ fn hovering_gives_values_and_picking_a_flow_lights_its_path() {
         seen.fetched = performance.getEntriesByType("resource").length;
         return seen;
     "##;
-    let Some(seen) = in_browser("hovering and picking", "three-node", actions) else { return };
+    let Some(seen) = in_browser("three-node", actions) else { return };
     let expected = json!({
         "tip": ["s4", "5.75 Mbit/s", "fair 5.75 Mbit/s"],
         "picked": ["s1"],
@@ -83,6 +83,6 @@ fn one_of_a_thousand_flows_can_be_found_and_its_name_stays_text() {
             images: document.images.length,
         };
     "##;
-    let Some(seen) = in_browser("a thousand flows", &crowd(1000), actions) else { return };
+    let Some(seen) = in_browser(&crowd(1000), actions) else { return };
     assert_eq!(seen, json!({ "found": [HOSTILE], "tip": [HOSTILE], "drawn": 2, "images": 0 }));
 }

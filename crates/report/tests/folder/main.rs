@@ -8,7 +8,6 @@ mod wireshark;
 
 use std::cell::RefCell;
 use std::fmt::Write as _;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -104,10 +103,10 @@ fn read(dir: impl AsRef<Path>, name: &str) -> String {
 }
 
 /// The first of `programs` that is installed.
-fn installed(test: &str, programs: &[&str]) -> Option<Command> {
+fn installed(programs: &[&str]) -> Option<Command> {
     let found = programs.iter().find(|name| Command::new(name).arg("--version").output().is_ok());
     if found.is_none() {
-        let _ = writeln!(std::io::stderr(), "SKIPPED {test}: {} is not installed", programs[0]);
+        tidemark_skip::skip(format!("needs {}", programs[0]));
     }
     found.map(Command::new)
 }

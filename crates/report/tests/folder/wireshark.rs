@@ -29,7 +29,7 @@ fn fields(mut tshark: Command, capture: &Path, filter: &str, fields: &[&str]) ->
 
 #[test]
 fn the_last_grants_that_tshark_shows_are_the_rates_that_analyze_reports() {
-    let Some(tshark) = installed("tshark against analyze", &["tshark"]) else { return };
+    let Some(tshark) = installed(&["tshark"]) else { return };
     let dir = tempfile::tempdir().unwrap();
     let capture = Run::of("three-node", "gmm").capture(dir.path());
     let filter = "tidemark.flags.grant == 1 && tidemark.hop == 0 && tidemark.name";
@@ -41,7 +41,7 @@ fn the_last_grants_that_tshark_shows_are_the_rates_that_analyze_reports() {
 
 #[test]
 fn tshark_reads_every_field_and_survives_odd_packets() {
-    let Some(tshark) = installed("the dissector's fields", &["tshark"]) else { return };
+    let Some(tshark) = installed(&["tshark"]) else { return };
     let mut frames = Run::of("three-node", "b-neck").frames;
     frames.truncate(200);
     let first = frames.iter().find_map(|f| Datagram::parse(&f.bytes).filter(|d| d.port == RM_PORT));

@@ -10,12 +10,10 @@ mod loading;
 mod p4runtime;
 mod script;
 
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 fn skip(missing: &str) {
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    _ = writeln!(io::stderr(), "SKIPPED {test}: needs {missing}");
+    tidemark_skip::skip(format!("needs {missing}"));
 }
 
 fn test_file(path: &str) -> PathBuf {

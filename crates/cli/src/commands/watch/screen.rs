@@ -251,8 +251,7 @@ mod tests {
     #[test]
     fn a_small_terminal_shows_rates_marks_phi_and_load() {
         let screen = screen(&State::new(snapshot(Instant::now(), 3, 2_000_000)), 80, 24);
-        for part in
-            ["2 of 3 flows fair", "2.000 Mbit/s", "a ● b ○ c", "7.000 Mbit/s", " 50% ━", "now"]
+        for part in ["2 of 3 flows fair", " 2 Mbit/s", "a ● b ○ c", " 7 Mbit/s", " 50% ━", "now"]
         {
             assert!(screen.contains(part), "no {part} in\n{screen}");
         }
