@@ -22,7 +22,7 @@ pub use network::{Change, Network, Refusal};
 pub use scenario::{Scenario, Step, Tuning};
 pub use suggest::did_you_mean;
 pub use topology::{Attachment, Host, Link, LinkId, Switch, SwitchAddress, SwitchId, Topology};
-pub use trace::{FlowTrace, LinkTrace, Trace};
+pub use trace::{FlowTrace, LinkTrace, Recording, Trace};
 pub use traffic::{Pattern, PortMatch, Traffic, Transport};
 pub use units::{Level, Rate, Weight};
 

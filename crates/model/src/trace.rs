@@ -4,6 +4,27 @@ use std::time::Duration;
 
 use crate::{Level, LinkId, Rate, Step};
 
+/// Everything that was seen during a run. Make one from a [`Trace`], and fill in the rest.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Recording {
+    /// The changes, the allowed rates, and what was delivered.
+    pub trace: Trace,
+    /// For each of [`Trace::flows`], the rate that its source sent at or was shaped to, at its
+    /// start and at each change. That is below the allowed rate while the source holds back an
+    /// increase. Empty if it was not recorded.
+    pub sending: Vec<Vec<(Duration, Rate)>>,
+    /// Whether sources are known to have sent data. A simulation may carry RM packets alone.
+    pub data_packets: bool,
+}
+
+impl From<Trace> for Recording {
+    fn from(trace: Trace) -> Self {
+        Self { trace, ..Self::default() }
+    }
+}
+
+/// The changes that were made in a run, and the rates that followed.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Trace {
     /// When the run ended.

@@ -1,8 +1,9 @@
 //! Whether and when a run reached the fair rates.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
-use tidemark_model::{Rate, Scenario, Trace};
+use tidemark_model::{Rate, Recording, Scenario, Trace};
 
 use crate::replay::{Replay, flows_by_name};
 use crate::{Limit, solve};
@@ -15,6 +16,9 @@ pub struct Verdict {
     pub converged: bool,
     /// From the last change until every allowed rate stayed within the tolerance.
     pub convergence: Option<Duration>,
+    /// From the last change until every source sent, or was shaped, within the tolerance of its
+    /// fair rate and stayed there. Only [`judge_recording`] gives it.
+    pub sending_convergence: Option<Duration>,
     /// When the last change happened.
     pub last_change: Duration,
     /// As a share of the fair rate.
@@ -37,6 +41,8 @@ pub struct FlowVerdict {
     pub limit: Limit,
     /// From the last change until this flow stayed within the tolerance.
     pub convergence: Option<Duration>,
+    /// The same for the rate that its source sent at. Only [`judge_recording`] gives it.
+    pub sending_convergence: Option<Duration>,
 }
 
 impl FlowVerdict {
@@ -53,6 +59,20 @@ impl FlowVerdict {
 /// Judges the end of a run by the changes in `trace`, whatever the scenario planned. `tolerance`
 /// is a share of each fair rate. An edge of on-off background traffic counts as a change.
 pub fn judge(scenario: &Scenario, trace: &Trace, tolerance: f64) -> Verdict {
+    judge_with(scenario, trace, &[], tolerance)
+}
+
+/// Like [`judge`], and also judges the rates that the sources sent at.
+pub fn judge_recording(scenario: &Scenario, recording: &Recording, tolerance: f64) -> Verdict {
+    judge_with(scenario, &recording.trace, &recording.sending, tolerance)
+}
+
+fn judge_with(
+    scenario: &Scenario,
+    trace: &Trace,
+    sending: &[Vec<(Duration, Rate)>],
+    tolerance: f64,
+) -> Verdict {
     let mut replay = Replay::new(scenario, trace);
     let (start, end) = replay.last_phase(&replay.edges());
     replay.advance(start, |_, _| ());
@@ -60,10 +80,13 @@ pub fn judge(scenario: &Scenario, trace: &Trace, tolerance: f64) -> Verdict {
     drop(replay);
 
     let traces = flows_by_name(trace);
+    let sending: HashMap<&str, _> =
+        trace.flows.iter().map(|flow| flow.name.as_str()).zip(sending).collect();
     let mut flows = Vec::with_capacity(fair.flows().len());
     for share in fair.flows() {
         let allowed = traces.get(&*share.name).map_or(&[][..], |flow| &flow.allowed);
         let allowed = during(allowed, end, trace.end);
+        let sent = sending.get(&*share.name).map_or(&[][..], |sent| during(sent, end, trace.end));
         flows.push(FlowVerdict {
             name: share.name.clone(),
             rate: allowed.last().map_or(Rate::ZERO, |&(_, rate)| rate),
@@ -71,6 +94,7 @@ pub fn judge(scenario: &Scenario, trace: &Trace, tolerance: f64) -> Verdict {
             delivered: None,
             limit: share.limit,
             convergence: settling_time(allowed, share, start, tolerance),
+            sending_convergence: settling_time(sent, share, start, tolerance),
         });
     }
     let convergence = slowest(flows.iter().map(|flow| flow.convergence));
@@ -79,7 +103,14 @@ pub fn judge(scenario: &Scenario, trace: &Trace, tolerance: f64) -> Verdict {
         let counts = traces.get(&*flow.name).map_or(&[][..], |flow| &flow.delivered);
         flow.delivered = delivered(during(counts, end, trace.end), since, end);
     }
-    Verdict { converged: convergence.is_some(), convergence, last_change: start, tolerance, flows }
+    Verdict {
+        converged: convergence.is_some(),
+        convergence,
+        sending_convergence: slowest(flows.iter().map(|flow| flow.sending_convergence)),
+        last_change: start,
+        tolerance,
+        flows,
+    }
 }
 
 /// The samples up to the `end` of a phase. One at that very time belongs to the next phase, if

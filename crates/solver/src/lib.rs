@@ -28,7 +28,7 @@ mod problem;
 mod replay;
 
 pub use allocation::{Allocation, FlowShare, solve};
-pub use judge::{FlowVerdict, Verdict, judge};
+pub use judge::{FlowVerdict, Verdict, judge, judge_recording};
 pub use overload::{Overload, peak_overload};
 pub use phases::{Phase, phases};
 pub use problem::{Limit, LinkShare, Problem, Share, Solution};

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use tidemark_model::{FlowTrace, LinkId, Rate, Scenario, Trace};
-use tidemark_solver::{judge, peak_overload, phases};
+use tidemark_model::{FlowTrace, LinkId, Rate, Recording, Scenario, Trace};
+use tidemark_solver::{judge, judge_recording, peak_overload, phases};
 
 /// Fair rates: `early` has 10 Mbit/s until 1 s, and then each has 5.
 const ARRIVAL: &str = "flow = [
@@ -44,6 +44,18 @@ fn convergence_runs_from_the_last_change_until_every_rate_stays_near() {
     assert_eq!(flows, [("late", None), ("early", None)]);
     assert_eq!(judge(&scenario, &trace, 0.05).convergence, Some(ms(20)));
     assert_eq!(judge(&scenario, &trace, 0.001).convergence, Some(ms(500)));
+}
+
+#[test]
+fn a_source_that_holds_back_an_increase_converges_later_than_its_allowed_rate() {
+    let (scenario, trace) = arrival();
+    let mut recording = Recording::from(trace);
+    assert_eq!(judge_recording(&scenario, &recording, 0.01).sending_convergence, None);
+
+    let late = vec![(ms(1000), Rate::ZERO), (ms(1070), Rate::from_bps(5_000_000))];
+    recording.sending = vec![recording.trace.flows[0].allowed.clone(), late];
+    let verdict = judge_recording(&scenario, &recording, 0.01);
+    assert_eq!((verdict.convergence, verdict.sending_convergence), (Some(ms(40)), Some(ms(70))));
 }
 
 #[test]
