@@ -3,8 +3,10 @@
 
 mod contract;
 mod file;
+mod filter;
 mod flow;
 mod network;
+mod prefix;
 mod rescale;
 mod routing;
 mod scenario;
@@ -17,8 +19,10 @@ pub mod units;
 
 pub use contract::{Contract, Policy, Terms};
 pub use file::{MAX_FILE_BYTES, ReadOptions, ScenarioError, Warning};
+pub use filter::{Filter, Rule, Selection};
 pub use flow::{Flow, FlowSpec, FlowUpdate, Route};
 pub use network::{Change, Network, Refusal};
+pub use prefix::Prefix;
 pub use scenario::{Scenario, Step, Tuning};
 pub use suggest::did_you_mean;
 pub use topology::{Attachment, Host, Link, LinkId, Switch, SwitchAddress, SwitchId, Topology};

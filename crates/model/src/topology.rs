@@ -1,12 +1,13 @@
 //! Switches, links and hosts.
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::Rate;
+use crate::prefix::Prefix;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SwitchId(pub u32);
@@ -88,6 +89,9 @@ pub struct Topology {
     outgoing: Vec<Vec<LinkId>>,
     switch_ids: HashMap<String, SwitchId>,
     host_indices: HashMap<String, usize>,
+    /// By host name, for the hosts that have them.
+    ip6: HashMap<String, Ipv6Addr>,
+    subnets: HashMap<String, Vec<Prefix>>,
 }
 
 impl Topology {
@@ -129,6 +133,26 @@ impl Topology {
         let link = self.add_link(access, host.switch, capacity, Duration::ZERO);
         self.link_mut(link.reverse()).port = host.attachment.port.take();
         self.add_host(Host { switch: access, ..host });
+    }
+
+    pub fn set_ip6(&mut self, host: &str, address: Ipv6Addr) {
+        self.ip6.insert(host.to_owned(), address);
+    }
+
+    /// Makes `host` the gateway to the addresses of `subnet`.
+    pub fn add_subnet(&mut self, host: &str, subnet: Prefix) {
+        self.subnets.entry(host.to_owned()).or_default().push(subnet);
+    }
+
+    /// The host's IPv6 address, where the scenario names it.
+    pub fn ip6(&self, host: &str) -> Option<Ipv6Addr> {
+        self.ip6.get(host).copied()
+    }
+
+    /// The addresses to which `host` is the gateway. An address that several hosts claim belongs
+    /// to the one with the longest prefix.
+    pub fn subnets(&self, host: &str) -> &[Prefix] {
+        self.subnets.get(host).map_or(&[], Vec::as_slice)
     }
 
     pub fn switches(&self) -> &[Switch] {

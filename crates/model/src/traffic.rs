@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Rate;
+use crate::filter::Filter;
 use crate::units::UnitError;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -20,6 +21,55 @@ pub enum Traffic {
     Match(PortMatch),
     /// Packets that obey no protocol and go first. Flows share what they leave.
     Background(Pattern),
+    /// The user's own packets that match a filter.
+    Filter(Filter),
+}
+
+impl Traffic {
+    /// Which of the user's own packets the flow carries, if it carries any.
+    pub fn filter(&self) -> Option<Filter> {
+        match self {
+            Self::Match(PortMatch { transport, port }) => {
+                format!("proto {} and dst port {port}", transport.number()).parse().ok()
+            }
+            Self::Filter(filter) => Some(filter.clone()),
+            Self::Test | Self::Background(_) => None,
+        }
+    }
+
+    /// Its `match` as the user writes it, if it has one.
+    pub fn match_text(&self) -> Option<String> {
+        match self {
+            Self::Match(port) => Some(port.to_string()),
+            Self::Filter(filter) => Some(filter.to_string()),
+            Self::Test | Self::Background(_) => None,
+        }
+    }
+}
+
+impl FromStr for Traffic {
+    type Err = UnitError;
+
+    /// Reads a `match`: a destination port such as `tcp:5201`, or a [`Filter`].
+    fn from_str(text: &str) -> Result<Self, UnitError> {
+        let is_word = |start: &str| start.trim().chars().all(|letter| letter.is_ascii_alphabetic());
+        if text.split_once(':').is_some_and(|(start, _)| is_word(start)) {
+            return text.parse().map(Self::Match);
+        }
+        let filter: Filter = text.parse()?;
+        let is_ours = |port: &u16| [PortMatch::RM_PORT, PortMatch::DATA_PORT].contains(port);
+        if filter.rules().iter().all(|rule| {
+            let ports = &rule.destination_ports;
+            rule.protocol == Some(Transport::Udp.number())
+                && is_ours(ports.start())
+                && is_ours(ports.end())
+        }) {
+            return Err(UnitError(format!(
+                "{filter} carries Tidemark's own packets; choose another port"
+            )));
+        }
+        Ok(Self::Filter(filter))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -68,7 +118,8 @@ impl FromStr for PortMatch {
     fn from_str(text: &str) -> Result<Self, UnitError> {
         let wrong = || {
             UnitError(format!(
-                "a match is tcp:PORT or udp:PORT with a port from 1 to 65535, not {text:?}"
+                "a match is tcp:PORT or udp:PORT with a port from 1 to 65535, or a filter such as \
+                 \"tcp src port 443\", not {text:?}"
             ))
         };
         let (transport, port) = text.split_once(':').ok_or_else(wrong)?;

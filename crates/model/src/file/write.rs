@@ -165,6 +165,8 @@ impl Writer {
             self.text("switch", Some(&topology.switch(switch).name));
             self.text("capacity", inward.map(|link| link.capacity));
             self.text("ip", host.attachment.ip);
+            self.text("ip6", topology.ip6(&host.name));
+            self.list("subnets", topology.subnets(&host.name).iter().map(Quoted));
             self.bare("port", inward.map_or(host.attachment.port, |link| link.port));
         }
     }
@@ -178,8 +180,7 @@ impl Writer {
         self.list("path", spec.path.iter().map(Quoted));
         match &spec.traffic {
             Traffic::Background(pattern) => self.pattern(pattern),
-            Traffic::Match(port) => self.text("match", Some(port)),
-            Traffic::Test => {}
+            traffic => self.text("match", traffic.match_text()),
         }
         if !background {
             self.text("min", Some(spec.contract.min).filter(|&min| min > Rate::ZERO));
