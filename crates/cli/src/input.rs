@@ -6,7 +6,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use tidemark_import::{FlowRow, FlowTable, Imported};
+use tidemark_import::{FlowRow, FlowTable, Imported, Options};
 use tidemark_model::units::{format_time, parse_time};
 use tidemark_model::{MAX_FILE_BYTES, Rate, ReadOptions, Scenario, did_you_mean};
 use tidemark_protocols::{PROTOCOLS, Protocol};
@@ -24,9 +24,8 @@ pub struct ScenarioArgs {
     /// Add the flows of a CSV file with the columns name, from, to, path, min, peak and weight
     #[arg(long, value_name = "CSV")]
     pub flows: Option<PathBuf>,
-    /// The capacity of links that the file gives none
-    #[arg(long, value_name = "RATE", value_parser = capacity)]
-    pub capacity: Option<Rate>,
+    #[command(flatten)]
+    pub capacities: CapacityArgs,
     /// The protocol, in place of the file's
     #[arg(long, value_parser = protocol)]
     pub protocol: Option<String>,
@@ -39,6 +38,16 @@ pub struct ScenarioArgs {
     /// Multiply every time, link delays too
     #[arg(long, value_name = "X", value_parser = factor)]
     pub stretch: Option<f64>,
+}
+
+#[derive(clap::Args, Clone, Copy, Debug, Default)]
+pub struct CapacityArgs {
+    /// The capacity of links whose speed the file does not state
+    #[arg(long, value_name = "RATE", value_parser = capacity)]
+    capacity: Option<Rate>,
+    /// The unit of capacities that another tool's topology gives as plain numbers, such as Mbps
+    #[arg(long, value_name = "UNIT", value_parser = unit)]
+    capacity_unit: Option<Rate>,
 }
 
 impl ScenarioArgs {
@@ -61,12 +70,12 @@ impl ScenarioArgs {
     fn read(&self) -> anyhow::Result<Scenario> {
         let file = &self.file;
         let text = scenario_text(file)?;
-        let mut scenario = match import(file, &text, self.capacity)? {
+        let mut scenario = match import(file, &text, self.capacities)? {
             Some(imported) => imported.scenario,
-            None => parse_scenario(file, &text, self.capacity)?,
+            None => parse_scenario(file, &text, self.capacities.capacity)?,
         };
         if let Some(table) = &self.flows {
-            let rows = read_flows(table)?;
+            let rows = read_table(table)?;
             tidemark_import::add_flows(&mut scenario, rows).map_err(|why| refuse(table, why))?;
         }
         Ok(scenario)
@@ -95,14 +104,25 @@ impl ScenarioArgs {
 
 /// The flows of a CSV file, each with its line. Any bad row refuses the whole file.
 pub fn read_flows(file: &Path) -> anyhow::Result<Vec<FlowRow>> {
+    let rows = read_table(file)?;
+    if rows.iter().any(|row| row.places.is_some()) {
+        let why =
+            "Repetita's demands number the nodes of a .graph file; give them to `up` with --flows";
+        return Err(refuse(file, why));
+    }
+    Ok(rows)
+}
+
+fn read_table(file: &Path) -> anyhow::Result<Vec<FlowRow>> {
     let table = FlowTable::parse(&read_text(file)?).map_err(|why| refuse(file, why))?;
     warn(file, table.notes);
     Ok(table.rows)
 }
 
 /// `None` if `text` is in no other tool's format. What was assumed goes to stderr.
-pub fn import(file: &Path, text: &str, capacity: Option<Rate>) -> anyhow::Result<Option<Imported>> {
-    let imported = tidemark_import::import(text, capacity).map_err(|why| refuse(file, why))?;
+pub fn import(file: &Path, text: &str, args: CapacityArgs) -> anyhow::Result<Option<Imported>> {
+    let options = Options { capacity: args.capacity, capacity_unit: args.capacity_unit };
+    let imported = tidemark_import::import(text, options).map_err(|why| refuse(file, why))?;
     warn(file, imported.iter().flat_map(|imported| &imported.notes));
     Ok(imported)
 }
@@ -195,6 +215,11 @@ pub fn capacity(text: &str) -> anyhow::Result<Rate> {
     let capacity = text.parse()?;
     anyhow::ensure!(capacity > Rate::ZERO, "a capacity must be above zero");
     Ok(capacity)
+}
+
+fn unit(text: &str) -> anyhow::Result<Rate> {
+    let one = if text.starts_with(char::is_alphabetic) { "1" } else { "" };
+    capacity(&format!("{one}{text}"))
 }
 
 fn duration(text: &str) -> anyhow::Result<Duration> {

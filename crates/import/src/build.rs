@@ -6,9 +6,10 @@ use std::time::Duration;
 use tidemark_model::{Attachment, Change, FlowSpec, Host, Network, Rate, Scenario, Step, SwitchId};
 
 use crate::draft::{Draft, Edge, Node};
+use crate::flows::{MOST_FLOWS, too_many_flows};
 use crate::notes::Notes;
 use crate::site::Site;
-use crate::{Error, Imported, links, samples};
+use crate::{Error, Imported, Options, links, samples};
 
 /// Leaves room within the model's 128 bytes for the number that makes a name unique.
 const MAX_LABEL: usize = 100;
@@ -59,12 +60,16 @@ fn tidy<'a>(labels: impl IntoIterator<Item = &'a String>) -> String {
     labels.into_iter().map(tidy).find(|label| !label.is_empty()).unwrap_or("unnamed".into())
 }
 
-pub fn build(draft: Draft, text: &str, capacity: Option<Rate>) -> Result<Imported, Error> {
-    let Draft { format, nodes, edges, demands, directed, implied_by, notes } = draft;
+pub fn build(mut draft: Draft, text: &str, options: Options) -> Result<Imported, Error> {
     let fault = |at: Option<usize>, why: String| match at {
         Some(at) => Error::within(text, at, why),
         None => Error::new(why),
     };
+    draft.tidy(options.capacity_unit).map_err(|(at, why)| fault(at, why))?;
+    let Draft { format, nodes, edges, demands, directed, implied_by, notes, .. } = draft;
+    if demands.len() > MOST_FLOWS {
+        return Err(too_many_flows());
+    }
     let mut indices = HashMap::new();
     for (index, node) in nodes.iter().enumerate() {
         if indices.insert(&node.id, index).is_some() {
@@ -85,7 +90,7 @@ pub fn build(draft: Draft, text: &str, capacity: Option<Rate>) -> Result<Importe
     for (node, name) in nodes.iter().zip(&names) {
         switches.push((!node.is_host).then(|| {
             let id = site.topology.add_switch(name);
-            site.topology.switch_mut(id).position = node.position;
+            site.topology.switch_mut(id).position = node.point;
             id
         }));
     }
@@ -105,7 +110,11 @@ pub fn build(draft: Draft, text: &str, capacity: Option<Rate>) -> Result<Importe
     if trunks.is_empty() && accesses.is_empty() {
         return Err(Error::new(format!("this {format} file has no link to a switch")));
     }
-    links::add(&mut site, &trunks, &links::Rules { capacity, directed, implied_by })?;
+    links::add(
+        &mut site,
+        &trunks,
+        &links::Rules { capacity: options.capacity, directed, implied_by },
+    )?;
     add_hosts(&mut site, &nodes, &names, &accesses);
     note_parts(&mut site);
 

@@ -1,5 +1,6 @@
 //! What a file says, before anything is assumed. Each format's reader makes a [`Draft`].
 
+use std::collections::HashSet;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ pub struct Draft {
     pub demands: Vec<Demand>,
     /// Whether edges from a to b and from b to a are the two directions of one link.
     pub directed: bool,
+    /// Whether the file says that its points are not degrees.
+    pub is_drawing: bool,
     /// Where [`Edge::implied`] comes from, to complete "the capacity is taken from ...".
     pub implied_by: &'static str,
     pub notes: Notes,
@@ -25,8 +28,10 @@ pub struct Node {
     /// What edges and demands call it.
     pub id: String,
     pub label: Option<String>,
-    /// Longitude and latitude, in degrees.
-    pub position: Option<[f64; 2]>,
+    /// Longitude and latitude in degrees, unless the file turns out to be a drawing on a plane.
+    pub point: Option<[f64; 2]>,
+    /// A box that a drawing has around other nodes.
+    pub is_box: bool,
     pub is_host: bool,
     pub ip: Option<Ipv4Addr>,
     /// A byte offset in the file.
@@ -40,7 +45,10 @@ pub struct Edge {
     pub capacity: Option<Rate>,
     /// A speed that the file only suggests, which the user's `--capacity` overrides.
     pub implied: Option<Rate>,
+    /// The key and the value of a capacity that is a plain number.
+    pub bare_capacity: Option<(String, f64)>,
     pub delay: Option<Duration>,
+    pub length_km: Option<f64>,
     pub ports: [Option<u64>; 2],
     /// A byte offset in the file.
     pub at: Option<usize>,
@@ -68,9 +76,47 @@ pub fn speed(number: &str, unit: f64) -> Result<Option<Rate>, String> {
     }
 }
 
-/// `None` unless both are numbers that can be degrees.
-pub fn position(longitude: &str, latitude: &str) -> Option<[f64; 2]> {
-    let degrees =
-        |text: &str, most: f64| text.trim().parse().ok().filter(|x: &f64| x.abs() <= most);
-    Some([degrees(longitude, 180.0)?, degrees(latitude, 90.0)?])
+/// `None` unless both are numbers.
+pub fn point(x: &str, y: &str) -> Option<[f64; 2]> {
+    let number = |text: &str| text.trim().parse().ok().filter(|number: &f64| number.is_finite());
+    Some([number(x)?, number(y)?])
+}
+
+impl Draft {
+    /// Settles what the readers leave open: boxes, points and capacities without a unit.
+    pub fn tidy(&mut self, capacity_unit: Option<Rate>) -> Result<(), (Option<usize>, String)> {
+        let mut boxes = HashSet::new();
+        for node in self.nodes.extract_if(.., |node| node.is_box) {
+            self.notes.case("group boxes are no switches", node.label.unwrap_or(node.id.clone()));
+            boxes.insert(node.id);
+        }
+        for edge in
+            self.edges.extract_if(.., |edge| edge.ends.iter().any(|end| boxes.contains(end)))
+        {
+            self.notes.case("links to a group box are left out", edge.ends.join(" - "));
+        }
+
+        let is_off_the_globe = |[x, y]: [f64; 2]| x.abs() > 180.0 || y.abs() > 90.0;
+        if self.is_drawing || self.nodes.iter().filter_map(|node| node.point).any(is_off_the_globe)
+        {
+            self.nodes.iter_mut().for_each(|node| node.point = None);
+            self.notes.add("the coordinates are not degrees, so they give no delays");
+        }
+
+        for edge in self.edges.iter_mut().filter(|edge| edge.capacity.is_none()) {
+            let Some((key, number)) = &edge.bare_capacity else { continue };
+            match capacity_unit {
+                Some(unit) => {
+                    let capacity = speed(&number.to_string(), unit.bps() as f64);
+                    edge.capacity = capacity.map_err(|why| (edge.at, format!("{key}: {why}")))?;
+                }
+                None => self.notes.kind(
+                    "capacities without a unit are ignored, unless you give the unit as in \
+                     --capacity-unit Mbps",
+                    format!("{key} {number}"),
+                ),
+            }
+        }
+        Ok(())
+    }
 }

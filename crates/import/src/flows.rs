@@ -6,7 +6,30 @@ use std::time::Duration;
 use tidemark_model::units::format_time;
 use tidemark_model::{Change, FlowSpec, Scenario, Step, Topology};
 
-use crate::{Error, FlowRow};
+use crate::Error;
+
+/// The most flows that one file may add.
+pub const MOST_FLOWS: usize = 1_000_000;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct FlowRow {
+    /// Counted from 1.
+    pub line: usize,
+    pub spec: FlowSpec,
+    /// For a row that gives its ends as places in the topology's list of switches, from 0.
+    pub places: Option<[usize; 2]>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct FlowTable {
+    pub rows: Vec<FlowRow>,
+    /// What was assumed or left out.
+    pub notes: Vec<String>,
+}
+
+pub(crate) fn too_many_flows() -> Error {
+    Error::new(format!("this file has too many flows; the limit is {MOST_FLOWS}"))
+}
 
 /// Starts every flow of `rows` at time zero, or none if the scenario has no room for one of them
 /// at some time.
@@ -17,10 +40,16 @@ pub fn add_flows(scenario: &mut Scenario, mut rows: Vec<FlowRow>) -> Result<(), 
         scenario.steps.split_at(scenario.steps.partition_point(|step| step.at.is_zero()));
     let mut network = scenario.network_at(Duration::ZERO).map_err(Error::new)?;
     let mut steps = first.to_vec();
-    for FlowRow { line, spec } in &mut rows {
+    for FlowRow { line, spec, places } in &mut rows {
         if taken.contains(&spec.name) {
             let why = format!("the scenario already has a flow called {}", spec.name);
             return Err(Error::at(*line, why));
+        }
+        for (end, &place) in [&mut spec.from, &mut spec.to].into_iter().zip(places.iter().flatten())
+        {
+            let missing =
+                || Error::at(*line, format!("the topology has no node {place}, counting from 0"));
+            *end = Some(scenario.topology.switches().get(place).ok_or_else(missing)?.name.clone());
         }
         names.correct(spec);
         let change = Change::Add(spec.clone());

@@ -1,8 +1,8 @@
 //! GML: nested lists of keys and values.
 
 use crate::Error;
+use crate::attributes::{self, Attributes};
 use crate::draft::Draft;
-use crate::zoo::{self, Attributes};
 
 /// Each token with its byte offset. A string keeps its quotes.
 fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
@@ -24,7 +24,7 @@ fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
 }
 
 pub fn read(text: &str) -> Result<Draft, Error> {
-    let mut draft = zoo::draft("GML");
+    let mut draft = attributes::draft("GML");
     // The key and the offset of each list that is open, from the outermost.
     let mut open: Vec<(&str, usize)> = Vec::new();
     let mut attributes = Attributes::new();
@@ -65,8 +65,10 @@ fn add(draft: &mut Draft, kind: &str, attributes: &Attributes, at: usize) -> Res
     let need =
         |key| attributes.get(key).cloned().ok_or_else(|| format!("this {kind} has no {key}"));
     match &*kind.to_lowercase() {
-        "node" => draft.nodes.push(zoo::node(need("id")?, attributes, at)),
-        "edge" => zoo::add_edge(draft, [need("source")?, need("target")?], attributes, at)?,
+        "node" => draft.nodes.push(attributes::node(need("id")?, attributes, Some(at))),
+        "edge" => {
+            attributes::add_edge(draft, [need("source")?, need("target")?], attributes, Some(at))?
+        }
         _ => {}
     }
     Ok(())

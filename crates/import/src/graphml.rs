@@ -1,16 +1,16 @@
-//! GraphML, as the Topology Zoo and networkx write it.
+//! GraphML, as the Topology Zoo, networkx and yEd write it.
 
 use std::collections::HashMap;
 
 use roxmltree::Node;
 
 use crate::Error;
+use crate::attributes::{self, Attributes};
 use crate::draft::Draft;
 use crate::xml::{all, attribute, fault};
-use crate::zoo::{self, Attributes};
 
 pub fn read(root: Node) -> Result<Draft, Error> {
-    let mut draft = zoo::draft("GraphML");
+    let mut draft = attributes::draft("GraphML");
     let direction = all(root, "graph").next().and_then(|graph| graph.attribute("edgedefault"));
     draft.directed = direction == Some("directed");
     let mut names = HashMap::new();
@@ -31,19 +31,42 @@ pub fn read(root: Node) -> Result<Draft, Error> {
         let own = element.children().filter_map(|data| {
             Some((names.get(data.attribute("key")?)?.clone(), data.text()?.to_owned()))
         });
-        defaults.clone().into_iter().chain(own).collect::<Attributes>()
+        let drawn = drawn_label(element).map(|label| ("label".to_owned(), label));
+        defaults.clone().into_iter().chain(drawn).chain(own).collect::<Attributes>()
     };
     for node in all(root, "node") {
         let (id, attributes) = (attribute(node, "id")?, attributes(node, &node_defaults));
-        draft.nodes.push(zoo::node(id, &attributes, node.range().start));
+        let mut read = attributes::node(id, &attributes, Some(node.range().start));
+        read.is_box |= node.children().any(|child| child.tag_name().name() == "graph");
+        draft.nodes.push(read);
     }
     for edge in all(root, "edge") {
         let ends = [attribute(edge, "source")?, attribute(edge, "target")?];
-        zoo::add_edge(&mut draft, ends, &attributes(edge, &edge_defaults), edge.range().start)
-            .map_err(|why| fault(edge, why))?;
+        attributes::add_edge(
+            &mut draft,
+            ends,
+            &attributes(edge, &edge_defaults),
+            Some(edge.range().start),
+        )
+        .map_err(|why| fault(edge, why))?;
     }
     if all(root, "hyperedge").next().is_some() {
         draft.notes.add("hyperedges are left out");
     }
     Ok(draft)
+}
+
+/// What yEd shows on a node or an edge. An edge may have several labels, such as its ports.
+fn drawn_label(element: Node) -> Option<String> {
+    let data = element.children().filter(|child| child.tag_name().name() == "data");
+    let labels = data.flat_map(|data| data.descendants()).filter_map(|label| {
+        let text = match label.tag_name().name() {
+            "NodeLabel" | "EdgeLabel" | "Label.Text" => label.text()?,
+            "Label" => label.attribute("Text")?,
+            _ => return None,
+        };
+        Some(text.trim()).filter(|text| !text.is_empty())
+    });
+    let most = if element.tag_name().name() == "edge" { usize::MAX } else { 1 };
+    Some(labels.take(most).collect::<Vec<_>>().join(", ")).filter(|label| !label.is_empty())
 }

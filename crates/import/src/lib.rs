@@ -3,29 +3,34 @@
 //!
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
+mod attributes;
 mod build;
 mod draft;
 mod flows;
+mod foreign;
 mod gml;
 mod graphml;
+mod headings;
+mod labels;
 mod links;
+mod node_link;
 mod notes;
 mod p4_json;
+mod repetita;
 mod samples;
 mod site;
 mod sndlib;
 mod table;
 mod text;
 mod xml;
-mod zoo;
 
 use std::fmt;
 
 use tidemark_model::{Rate, Scenario};
 
-pub use flows::add_flows;
+pub use flows::{FlowRow, FlowTable, MOST_FLOWS, add_flows};
+pub use foreign::READABLE;
 pub use samples::add_sample_flows;
-pub use table::{FlowRow, FlowTable};
 pub use text::{Text, decode};
 
 /// Another tool's topology, as a scenario.
@@ -46,33 +51,60 @@ impl Imported {
     }
 }
 
-/// Tells the format from the content, and gives `None` for text in none of them, such as a
-/// scenario. `capacity` is for links whose speed the file does not state.
-pub fn import(text: &str, capacity: Option<Rate>) -> Result<Option<Imported>, Error> {
+/// What the user says about a file.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    /// For links whose speed the file does not state.
+    pub capacity: Option<Rate>,
+    /// What a capacity of 1 means, where the file gives plain numbers.
+    pub capacity_unit: Option<Rate>,
+}
+
+/// Tells the format from the content, and gives `None` for text that may be a scenario.
+pub fn import(text: &str, options: Options) -> Result<Option<Imported>, Error> {
     let mut lines = text.lines().map(str::trim);
     let first = lines.find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
     let word = first.split([' ', '\t', '[', '(']).next().unwrap_or_default();
+    // A scenario may have misspelt keys with the names that begin other formats.
+    let is_key = first[word.len()..].trim_start().starts_with('=');
+    if let Some(why) = foreign::refusal(first, text).filter(|_| !is_key) {
+        return Err(Error::new(why));
+    }
     let draft = match &*word.to_lowercase() {
         _ if first.starts_with('<') => xml::with_root(text, read_xml)?,
         _ if first.starts_with('{') || first.starts_with("//") && text.contains("\"links\"") => {
-            p4_json::read(text)?
+            read_json(text)?
         }
-        // A scenario may have misspelt keys with these names.
-        _ if first[word.len()..].trim_start().starts_with('=') => return Ok(None),
+        _ if is_key => return Ok(None),
+        _ if repetita::section_size(first, "NODES").is_some() => repetita::read_graph(text)?,
         "?sndlib" | "meta" | "nodes" => sndlib::read_native(text)?,
         "graph" | "creator" | "version" | "comment" => gml::read(text)?,
+        _ if repetita::section_size(first, "DEMANDS").is_some() || headings::is_header(first) => {
+            return Err(Error::new(
+                "this is a table of flows; name a topology first, and give this with --flows",
+            ));
+        }
         _ => return Ok(None),
     };
-    build::build(draft, text, capacity).map(Some)
+    build::build(draft, text, options).map(Some)
+}
+
+fn read_json(text: &str) -> Result<draft::Draft, Error> {
+    let root = serde_json::from_str(text)
+        .map_err(|why| Error::at(why.line(), format!("not valid JSON: {why}")))?;
+    node_link::read(&root).or_else(|| p4_json::read(&root)).unwrap_or_else(|| {
+        Err(Error::new(format!("this JSON has no list of links or edges. {READABLE}")))
+    })
 }
 
 fn read_xml(root: roxmltree::Node) -> Result<draft::Draft, Error> {
     match root.tag_name().name() {
         "graphml" => graphml::read(root),
         "network" => sndlib::read_xml(root),
-        other => {
-            Err(xml::fault(root, format!("<{other}> begins neither GraphML nor an SNDlib network")))
-        }
+        other => Err(xml::fault(
+            root,
+            format!("XML that begins with <{other}> cannot be read. {READABLE}"),
+        )),
     }
 }
 

@@ -26,15 +26,19 @@ pub struct Rules {
 
 pub fn add(site: &mut Site, edges: &[([SwitchId; 2], &Edge)], rules: &Rules) -> Result<(), Error> {
     let slowest = edges.iter().filter_map(|(_, edge)| edge.capacity.or(edge.implied)).min();
-    let measured: Vec<Option<Duration>> =
-        edges.iter().map(|&(ends, edge)| edge.delay.or_else(|| distance(site, ends))).collect();
+    let measured: Vec<Option<Duration>> = edges
+        .iter()
+        .map(|&(ends, edge)| {
+            edge.delay.or_else(|| edge.length_km.or_else(|| distance(site, ends)).map(in_fibre))
+        })
+        .collect();
     let mut known: Vec<Duration> = measured.iter().flatten().copied().collect();
     known.sort_unstable();
     // Files that state delays state them for the links that are special.
     let from_map = edges.iter().all(|(_, edge)| edge.delay.is_none());
     let (usual, why) = match known.get(known.len() / 2) {
         Some(&median) if from_map => {
-            (median, "without coordinates are assumed to have the median delay,")
+            (median, "without a length or coordinates are assumed to have the median delay,")
         }
         _ => (DEFAULT_DELAY, "without a delay are assumed to have"),
     };
@@ -47,6 +51,9 @@ pub fn add(site: &mut Site, edges: &[([SwitchId; 2], &Edge)], rules: &Rules) -> 
         let (capacity, note) = capacity(edge, rules, slowest);
         note.inspect(|note| site.notes.case(note, &name));
         match (edge.delay, delay) {
+            (None, Some(_)) if edge.length_km.is_some() => {
+                site.notes.add("delays are the links' lengths, taken as km, at 200,000 km/s")
+            }
             (None, Some(_)) => site.notes.add("delays are great-circle distances at 200,000 km/s"),
             (None, None) => site.notes.case(&no_delay, &name),
             _ => {}
@@ -100,12 +107,15 @@ fn capacity(edge: &Edge, rules: &Rules, slowest: Option<Rate>) -> (Rate, Option<
     (capacity, Some(note))
 }
 
-/// The delay of a fibre along the great circle, by the haversine formula.
-fn distance(site: &Site, [a, b]: [SwitchId; 2]) -> Option<Duration> {
+/// The km along the great circle, by the haversine formula.
+fn distance(site: &Site, [a, b]: [SwitchId; 2]) -> Option<f64> {
     let radians = |end| Some(site.topology.switch(end).position?.map(f64::to_radians));
     let ([lon_a, lat_a], [lon_b, lat_b]) = (radians(a)?, radians(b)?);
     let haversine = |angle: f64| (angle / 2.0).sin().powi(2);
     let central = haversine(lat_b - lat_a) + lat_a.cos() * lat_b.cos() * haversine(lon_b - lon_a);
-    let km = 2.0 * EARTH_RADIUS_KM * central.sqrt().min(1.0).asin();
-    Some(Duration::from_micros(((km * MICROSECONDS_PER_KM).round() as u64).max(1)))
+    Some(2.0 * EARTH_RADIUS_KM * central.sqrt().min(1.0).asin())
+}
+
+fn in_fibre(km: f64) -> Duration {
+    Duration::from_micros(((km * MICROSECONDS_PER_KM).round() as u64).max(1))
 }

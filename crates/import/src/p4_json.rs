@@ -14,19 +14,20 @@ use crate::Error;
 use crate::draft::{Draft, Edge, Node, speed};
 use crate::notes::Notes;
 
-pub fn read(text: &str) -> Result<Draft, Error> {
-    let root: Value = serde_json::from_str(text)
-        .map_err(|why| Error::at(why.line(), format!("not valid JSON: {why}")))?;
-    let targets = get(&root, "targets").and_then(Value::as_object).into_iter();
-    let (topology, links) = [&root]
+/// `None` for JSON of another kind.
+pub fn read(root: &Value) -> Option<Result<Draft, Error>> {
+    let targets = get(root, "targets").and_then(Value::as_object).into_iter();
+    let (topology, links) = [root]
         .into_iter()
-        .chain(get(&root, "topology"))
+        .chain(get(root, "topology"))
         .chain(targets.flat_map(|targets| targets.values()))
-        .find_map(|place| Some((place, get(place, "links")?.as_array()?)))
-        .ok_or_else(|| Error::new("this JSON has no list of links, as a topology.json has"))?;
-    let format = if std::ptr::eq(topology, &root) { "topology.json" } else { "p4app.json" };
-    let mut draft = Draft { format, ..Draft::default() };
+        .find_map(|place| Some((place, get(place, "links")?.as_array()?)))?;
+    let format = if std::ptr::eq(topology, root) { "topology.json" } else { "p4app.json" };
+    Some(draft(format, topology, links))
+}
 
+fn draft(format: &'static str, topology: &Value, links: &[Value]) -> Result<Draft, Error> {
+    let mut draft = Draft { format, ..Draft::default() };
     let hosts = members(topology, "hosts");
     let mut switches = members(topology, "switches");
     switches.extend(members(topology, "routers"));

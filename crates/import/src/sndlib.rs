@@ -1,15 +1,13 @@
 //! SNDlib's networks, in its native format and in XML.
 
 use crate::Error;
-use crate::draft::{Demand, Draft, Edge, Node, position, speed};
+use crate::draft::{Demand, Draft, Edge, Node, point, speed};
 use crate::xml::{all, attribute, fault};
 
 /// A draft, and the bit/s in one of the file's units.
 struct Reader {
     draft: Draft,
     unit: f64,
-    /// Whether some coordinates cannot be degrees, so that none are.
-    is_drawing: bool,
 }
 
 impl Reader {
@@ -17,7 +15,10 @@ impl Reader {
         let implied_by = "the smallest module that could be installed";
         // Instances with directed links list each direction; the others list a pair once.
         let mut draft = Draft { format, implied_by, directed: true, ..Draft::default() };
-        let unit = match unit.map(|unit| unit.trim().to_uppercase()).as_deref() {
+        let unit = match unit
+            .map(|unit| unit.trim().to_uppercase().replace("BITS", "BIT"))
+            .as_deref()
+        {
             Some("BITPERSEC") => 1.0,
             Some("KBITPERSEC") => 1e3,
             Some("MBITPERSEC") => 1e6,
@@ -28,18 +29,12 @@ impl Reader {
             }
             Some(other) => return Err(format!("the unit {other} is not one such as MBITPERSEC")),
         };
-        Ok(Self { draft, unit, is_drawing: false })
+        Ok(Self { draft, unit })
     }
 
     fn node(&mut self, id: &str, coordinates: Option<(&str, &str)>, at: usize) {
-        let position = coordinates.and_then(|(x, y)| position(x, y));
-        self.is_drawing |= coordinates.is_some() && position.is_none();
-        self.draft.nodes.push(Node {
-            id: id.to_owned(),
-            position,
-            at: Some(at),
-            ..Node::default()
-        });
+        let point = coordinates.and_then(|(x, y)| point(x, y));
+        self.draft.nodes.push(Node { id: id.to_owned(), point, at: Some(at), ..Node::default() });
     }
 
     fn link<'a>(
@@ -73,10 +68,6 @@ impl Reader {
     }
 
     fn finish(mut self) -> Draft {
-        if self.is_drawing {
-            self.draft.nodes.iter_mut().for_each(|node| node.position = None);
-            self.draft.notes.add("the coordinates are not degrees, so they give no delays");
-        }
         if !self.draft.demands.is_empty() {
             self.draft
                 .notes
@@ -96,7 +87,7 @@ pub fn read_xml<'a>(root: roxmltree::Node<'a, '_>) -> Result<Draft, Error> {
     };
     let unit = all(root, "meta").find_map(|meta| text(meta, "unit"));
     let mut reader = Reader::new("SNDlib XML", unit).map_err(Error::new)?;
-    reader.is_drawing =
+    reader.draft.is_drawing =
         all(root, "nodes").any(|nodes| nodes.attribute("coordinatesType") == Some("pixel"));
     for node in all(root, "node") {
         let coordinates = text(node, "x").zip(text(node, "y"));

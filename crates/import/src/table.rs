@@ -7,44 +7,12 @@ use csv::{ReaderBuilder, StringRecord, Trim};
 use tidemark_model::units::parse_limit;
 use tidemark_model::{Contract, FlowSpec, Rate, Traffic, did_you_mean};
 
-use crate::Error;
-
-const COLUMNS: [&str; 9] =
-    ["name", "from", "to", "path", "min", "peak", "weight", "demand", "match"];
-const NUMERIC: [&str; 4] = ["min", "peak", "weight", "demand"];
-
-/// Other names for our columns.
-const ALIASES: &[(&str, &str)] = &[
-    ("flow", "name"),
-    ("source", "from"),
-    ("src", "from"),
-    ("destination", "to"),
-    ("dst", "to"),
-    ("route", "path"),
-    ("minimum", "min"),
-    ("min rate", "min"),
-    ("max", "peak"),
-    ("maximum", "peak"),
-    ("max rate", "peak"),
-    ("peak rate", "peak"),
-];
+use crate::flows::{FlowRow, FlowTable, MOST_FLOWS, too_many_flows};
+use crate::headings::{COLUMNS, NUMERIC, column, heading};
+use crate::{Error, repetita};
 
 /// How many rows are searched for the header.
 const TITLE_ROWS: usize = 50;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct FlowRow {
-    /// Counted from 1.
-    pub line: usize,
-    pub spec: FlowSpec,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct FlowTable {
-    pub rows: Vec<FlowRow>,
-    /// What was assumed or left out.
-    pub notes: Vec<String>,
-}
 
 struct Row {
     line: usize,
@@ -61,16 +29,19 @@ struct Column {
 struct Layout {
     columns: HashMap<&'static str, Column>,
     width: usize,
-    semicolons: bool,
+    delimiter: u8,
     /// Whether some number leaves no doubt that a comma marks decimals.
     decimal_comma: bool,
     decimal_point: bool,
 }
 
 impl FlowTable {
-    /// Reads every row or none. Cells may be separated by commas, semicolons, tabs or bars; titles
+    /// Reads a CSV file, or Repetita's demands: every row or none. Cells may be separated by commas, semicolons, tabs or bars; titles
     /// above the header and empty rows are passed over.
     pub fn parse(text: &str) -> Result<Self, Error> {
+        if let Some(demands) = repetita::read_demands(text) {
+            return demands;
+        }
         let (delimiter, header) = find_header(text)?;
         let is_data = |row: &Row| {
             let mut filled = row.cells.iter().filter(|cell| !cell.is_empty());
@@ -78,6 +49,11 @@ impl FlowTable {
                 && row.cells != header.cells
                 && filled.next().is_some_and(|first| !first.starts_with("# ") && first != "#")
         };
+        // Counting is quick and takes no memory, unlike all that follows.
+        let has_many_lines = text.lines().nth(MOST_FLOWS).is_some();
+        if has_many_lines && rows(text, delimiter).filter(is_data).nth(MOST_FLOWS).is_some() {
+            return Err(too_many_flows());
+        }
         let data: Vec<Row> = rows(text, delimiter).filter(is_data).collect();
         let mut notes = Vec::new();
         let layout = Layout::new(&header, &data, delimiter, &mut notes)?;
@@ -89,7 +65,7 @@ impl FlowTable {
                 let why = format!("there is already a flow called {}, on line {first}", spec.name);
                 return Err(Error::at(row.line, why));
             }
-            rows.push(FlowRow { line: row.line, spec });
+            rows.push(FlowRow { line: row.line, spec, places: None });
         }
         if rows.is_empty() {
             return Err(Error::at(header.line, "there is no flow under this header"));
@@ -126,20 +102,6 @@ fn find_header(text: &str) -> Result<(u8, Row), Error> {
             Err(Error::new(format!("no header row names the columns {}", COLUMNS[..7].join(", "))))
         }
     }
-}
-
-/// A heading in lower case, and the unit that it gives in brackets.
-fn heading(cell: &str) -> (String, Option<String>) {
-    let (name, unit) = match cell.split_once(['(', '[']) {
-        Some((name, unit)) => (name, Some(unit.trim_end_matches([')', ']']).to_owned())),
-        None => (cell, None),
-    };
-    (name.trim_matches([' ', '#', '"']).to_lowercase().replace('_', " "), unit)
-}
-
-fn column(heading: &str) -> Option<&'static str> {
-    let alias = ALIASES.iter().find(|(alias, _)| *alias == heading).map(|(_, ours)| *ours);
-    COLUMNS.into_iter().find(|column| *column == heading).or(alias)
 }
 
 impl Layout {
@@ -182,8 +144,7 @@ impl Layout {
             cells.any(|cell| lone_mark(cell) == Some((mark, false)))
         };
         let (decimal_comma, decimal_point) = (proves(','), proves('.'));
-        let (width, semicolons) = (header.cells.len(), delimiter == b';');
-        Ok(Self { columns, width, semicolons, decimal_comma, decimal_point })
+        Ok(Self { columns, width: header.cells.len(), delimiter, decimal_comma, decimal_point })
     }
 
     fn flow(&self, row: &Row, notes: &mut Vec<String>) -> Result<FlowSpec, String> {
@@ -235,7 +196,7 @@ impl Layout {
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Result<Option<T>, String> {
         let Some(cell) = self.cell(row, name) else { return Ok(None) };
-        let comma_likely = self.decimal_comma || self.semicolons && !cell.contains(",000");
+        let comma_likely = self.decimal_comma || self.delimiter == b';' && !cell.contains(",000");
         let mut text = match lone_mark(cell) {
             Some((',', true)) if comma_likely && !self.decimal_point => {
                 let note = "assumed that commas mark decimals, since semicolons separate the cells";
@@ -244,11 +205,14 @@ impl Layout {
                 }
                 cell.replace(',', ".")
             }
-            Some(('.', true)) if self.decimal_comma && !self.decimal_point => {
+            // Spreadsheets avoid commas between cells where those mark decimals.
+            Some(('.', true))
+                if (self.decimal_comma || self.delimiter != b',') && !self.decimal_point =>
+            {
                 return Err(format!(
-                    "{name}: {cell:?} is ambiguous in a file with decimal commas; write {} or {}",
+                    "{name}: {cell:?} is ambiguous, since the point may mark thousands or decimals; write {} or {}",
                     cell.replace('.', ""),
-                    cell.replace('.', ","),
+                    as_decimal(cell),
                 ));
             }
             _ => cell.to_owned(),
@@ -257,6 +221,15 @@ impl Layout {
             text.extend(self.columns[name].unit.as_deref());
         }
         parse(&text).map(Some).map_err(|why| format!("{name}: {why}"))
+    }
+}
+
+/// A number such as `1.500`, written so that its point can only mark decimals.
+fn as_decimal(cell: &str) -> String {
+    let (digits, unit) = cell.split_at(cell.find('.').map_or(0, |point| point + 4));
+    match digits.strip_suffix('0') {
+        Some(shorter) => format!("{}{unit}", shorter.trim_end_matches('0').trim_end_matches('.')),
+        None => format!("{digits}0{unit}"),
     }
 }
 

@@ -105,7 +105,7 @@ fn by_hand(args: &Args) -> anyhow::Result<Options> {
         file,
         protocol,
         flows: None,
-        capacity: None,
+        capacities: Default::default(),
         duration: None,
         scale: None,
         stretch: None,

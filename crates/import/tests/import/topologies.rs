@@ -2,9 +2,10 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tidemark_import::{Imported, add_sample_flows, import};
-use tidemark_model::units::format_time;
+use tidemark_import::{Imported, Options, add_sample_flows, import};
 use tidemark_model::{Change, Scenario};
+
+use crate::{assert_noted, links};
 
 const FIXTURES: [&str; 6] =
     ["topology.json", "p4app.json", "ring.gml", "ring.graphml", "sndlib.txt", "sndlib.xml"];
@@ -14,23 +15,8 @@ fn fixture(name: &str) -> String {
 }
 
 fn read(name: &str, capacity: Option<&str>) -> Imported {
-    import(&fixture(name), capacity.map(|rate| rate.parse().unwrap())).unwrap().unwrap()
-}
-
-fn links(imported: &Imported) -> Vec<String> {
-    let topology = &imported.scenario.topology;
-    let describe = |id| {
-        let link = topology.link(id);
-        format!("{} {} {}", topology.ends(id).join(" "), link.capacity, format_time(link.delay))
-    };
-    topology.link_ids().step_by(2).map(describe).collect()
-}
-
-#[track_caller]
-fn assert_noted(imported: &Imported, phrases: &[&str]) {
-    for phrase in phrases {
-        assert!(imported.notes.iter().any(|note| note.contains(phrase)), "{:#?}", imported.notes);
-    }
+    let capacity = capacity.map(|rate| rate.parse().unwrap());
+    import(&fixture(name), Options { capacity, ..Options::default() }).unwrap().unwrap()
 }
 
 #[test]
@@ -100,7 +86,7 @@ fn sndlib_demands_become_peaks_in_both_formats() {
 fn opposite_edges_of_a_directed_graph_are_one_link() {
     let text = "graph [ directed 1 node [ id 1 ] node [ id 2 ]
         edge [ source 1 target 2 bandwidth \"3Mbps\" ] edge [ source 2 target 1 bandwidth \"2Mbps\" ] ]";
-    assert_eq!(links(&import(text, None).unwrap().unwrap()), ["1 2 2Mbps 1ms"]);
+    assert_eq!(links(&import(text, Options::default()).unwrap().unwrap()), ["1 2 2Mbps 1ms"]);
 }
 
 #[test]
@@ -110,7 +96,7 @@ fn every_import_reads_back_with_its_notes_as_comments_and_can_be_run() {
         let text = imported.to_toml();
         assert_eq!(Scenario::parse(&text).unwrap(), imported.scenario, "{name}");
         assert!(imported.notes.iter().all(|note| text.contains(&format!("# - {note}\n"))));
-        assert_eq!(import(&text, None), Ok(None));
+        assert_eq!(import(&text, Options::default()), Ok(None));
         assert!(add_sample_flows(&mut imported.scenario) > 0, "{name}");
         imported.scenario.check().unwrap();
     }
@@ -120,7 +106,7 @@ fn every_import_reads_back_with_its_notes_as_comments_and_can_be_run() {
 fn one_switch_with_hosts_gets_sample_flows_with_a_peak() {
     let text =
         r#"{"hosts": ["h1", "h2"], "switches": ["s1"], "links": [["h1", "s1"], ["s1", "h2"]]}"#;
-    let mut scenario = import(text, None).unwrap().unwrap().scenario;
+    let mut scenario = import(text, Options::default()).unwrap().unwrap().scenario;
     assert_eq!(add_sample_flows(&mut scenario), 1);
     assert_eq!(Scenario::parse(&scenario.to_toml()).unwrap(), scenario);
 }
@@ -137,7 +123,7 @@ fn broken_files_are_refused_with_the_cause_and_the_line() {
         ("sndlib.xml", "<target>Kassel</target>", "", 11, "no <target>"),
         ("p4app.json", "[\"h2\", \"s1\"]", "", 11, "not valid JSON"),
     ] {
-        let error = import(&fixture(name).replace(good, bad), None).unwrap_err();
+        let error = import(&fixture(name).replace(good, bad), Options::default()).unwrap_err();
         assert!(error.line == Some(line) && error.message.contains(cause), "{name}: {error}");
     }
 }
@@ -158,7 +144,7 @@ proptest! {
         for [to, from] in edits {
             *to.get_mut(&mut letters) = *from.get(&letters);
         }
-        if let Ok(Some(imported)) = import(&String::from_iter(letters), None) {
+        if let Ok(Some(imported)) = import(&String::from_iter(letters), Options::default()) {
             prop_assert_eq!(Scenario::parse(&imported.to_toml()), Ok(imported.scenario));
         }
     }

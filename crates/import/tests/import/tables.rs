@@ -1,6 +1,6 @@
 //! Tables of flows and text, as people save them.
 
-use tidemark_import::{FlowTable, add_flows, decode};
+use tidemark_import::{FlowTable, MOST_FLOWS, add_flows, decode};
 use tidemark_model::{FlowSpec, Scenario};
 
 const CLEAN: &str = "name,from,to,path,min,peak,weight
@@ -54,6 +54,7 @@ fn spreadsheet_habits_change_nothing() {
     for text in [
         "Our flows, by name;;\n\nNAME;From;To;Path;Min;Peak;Weight\n;;;;;;\nvidéo;a;c;;1,250 Mbit/s;4M;1,5\n\nbackup;;;a, b, c",
         "sep=\t\nweight\tname\tsrc\tdst\tpath\tmin (Mbps)\tpeak [kbit/s]\n1.5\t vidéo \ta\tc\t-\t1.25\t4000\n\tbackup\t\t\ta -> b -> c\t0\tnone",
+        "flow,from,to,path,min_bps,Peak-Rate Mbit/s,weight\nvidéo,a,c,,1250000,4.000,1.5\nbackup,,,a b c,0,,",
         "name,from,to,path,min,peak,weight,,\n\"vidéo\",a,c,,\"1,25M\",0.5MB/s,\"1,5\",,\n# spare\nbackup,,,\"a,b,c\",N/A,,1",
     ] {
         assert_eq!(specs(text), specs(CLEAN), "{text}");
@@ -71,11 +72,22 @@ fn doubtful_tables_are_refused_with_the_cause_and_the_line() {
         ("name,path,weight\nf,a b,\"1,500\"", 2, "ambiguous"),
         ("name;path;min\nf;a b;1,000k", 2, "ambiguous"),
         ("name;path;min;weight\nf;a b;1.500k;1,5", 2, "ambiguous"),
+        ("name;path;peak (kbps)\nf;a b;1.500\ng;a b;800", 2, "peak: \"1.500\" is ambiguous"),
+        ("name\tpath\tpeak\nf\ta b\t1.125M", 2, "write 1125M or 1.1250M"),
+        ("name,path,peek_bps\nf,a b,1", 1, "did you mean peak?"),
         ("name,path\nf,a b\nf,b c", 3, "on line 2"),
         ("name,from,to\nf,a,", 2, "both from and to"),
     ] {
         let error = FlowTable::parse(text).unwrap_err();
         assert!(error.line == Some(line) && error.message.contains(cause), "{text}: {error}");
+    }
+}
+
+#[test]
+fn a_table_of_too_many_flows_is_refused_before_any_row_is_read() {
+    let csv = format!("name,path\n{}", "f\n".repeat(MOST_FLOWS + 1));
+    for text in [csv, format!("DEMANDS {}", MOST_FLOWS + 1)] {
+        assert!(FlowTable::parse(&text).unwrap_err().message.contains("the limit is 1000000"));
     }
 }
 
