@@ -6,8 +6,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use tidemark_model::{Scenario, Trace};
+use tidemark_model::{Recording, Scenario};
 use tidemark_protocols::Protocol;
+use tidemark_report::Outcome;
 use tidemark_solver::Verdict;
 
 use crate::exit::bad_input;
@@ -54,18 +55,20 @@ impl RunFolder {
         Ok(fs::write(self.path.join(MANIFEST), lines)?)
     }
 
-    /// Judges the run, and writes its report.
+    /// Judges the run, writes its report, and prints its warnings.
     pub fn finish(
         &self,
         scenario: &Scenario,
-        trace: &Trace,
+        recording: &Recording,
         switch: &str,
-    ) -> anyhow::Result<Verdict> {
+    ) -> anyhow::Result<(Verdict, Outcome)> {
         let tolerance = Protocol::of(scenario)?.tolerance_under(&scenario.tuning);
-        let verdict = tidemark_solver::judge(scenario, trace, tolerance);
-        let written = tidemark_report::write_run(&self.path, scenario, trace, &verdict, switch);
+        let verdict = tidemark_solver::judge_recording(scenario, recording, tolerance);
+        let outcome = Outcome::of_run(scenario, recording, &verdict);
+        let written = tidemark_report::write_run(&self.path, scenario, recording, &outcome, switch);
         written.with_context(|| format!("cannot write the report in {}", self.path.display()))?;
-        Ok(verdict)
+        outcome.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        Ok((verdict, outcome))
     }
 }
 

@@ -43,7 +43,10 @@ fn a_bmv2_capture_gives_the_papers_rates_and_a_report() {
     assert!((0.01..0.08).contains(&analysis["convergence_s"].as_f64().unwrap()));
     let delivered = by_name(&analysis, "delivered_bps");
     assert!(FAIR.iter().all(|(name, fair)| delivered[name].abs_diff(*fair) < fair / 10));
-    assert!(fs::read_to_string(home.path().join("report.html")).unwrap().contains("converged in"));
+    // This capture has the data only as it arrived.
+    assert!(analysis["warnings"].to_string().contains("no test traffic as it left the source"));
+    let page = fs::read_to_string(home.path().join("report.html")).unwrap();
+    assert!(page.contains("settled its allowed rates in"));
 }
 
 #[test]

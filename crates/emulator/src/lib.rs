@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use tidemark_controller::{HostPlan, Layout};
-use tidemark_model::{Change, Scenario, Trace, Traffic};
+use tidemark_model::{Change, Recording, Scenario, Traffic};
 use tidemark_p4::Pipeline;
 use tidemark_proto::control::internal::StartRequest;
 use tidemark_proto::control::internal::supervision_client::SupervisionClient;
@@ -65,7 +65,7 @@ pub struct Config {
     /// Whether flows may be added later, which takes a host on every switch.
     pub spare_hosts: bool,
     pub socket: PathBuf,
-    /// Whether to keep a [`Trace`].
+    /// Whether to keep a [`Recording`].
     pub record: bool,
     /// Where the controller's state outlives the network.
     pub state: Option<PathBuf>,
@@ -228,7 +228,7 @@ impl Emulation {
     }
 
     /// Takes everything down. Returns what happened up to `end`, if the scenario began.
-    pub async fn stop(mut self, end: Duration) -> Option<Trace> {
+    pub async fn stop(mut self, end: Duration) -> Option<Recording> {
         if self.origin.is_some() && self.config.record {
             tokio::time::sleep(REPORT_LAG).await;
         }
@@ -239,7 +239,7 @@ impl Emulation {
         self.wires.stop();
         self.kernel.stop().await;
         self.home.vacate();
-        Some(self.recorder.trace(self.origin?, end, &self.wires))
+        Some(self.recorder.recording(self.origin?, end, &self.wires))
     }
 }
 

@@ -1,10 +1,10 @@
-//! Following the controller's observations: the wires obey them, and the rest make the trace.
+//! Following the controller's observations: the wires obey them, and the rest make the recording.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tidemark_model::{FlowTrace, Level, LinkId, LinkTrace, Rate, Step, Trace};
+use tidemark_model::{FlowTrace, Level, LinkId, LinkTrace, Rate, Recording, Step, Trace};
 use tidemark_proto::control::internal::supervision_client::SupervisionClient;
 use tidemark_proto::control::internal::{NamedSample, Observation, RecordRequest};
 use tonic::transport::Channel;
@@ -30,6 +30,7 @@ struct Recorded {
 #[derive(Default)]
 struct RecordedFlow {
     trace: FlowTrace,
+    sending: Vec<(Duration, Rate)>,
     /// The id and the byte count of the last sample. Each id counts from its own start.
     counted: Option<(u32, u64)>,
 }
@@ -40,15 +41,16 @@ impl Recorded {
         if index == self.flows.len() {
             self.flows.push(RecordedFlow {
                 trace: FlowTrace { name: name.to_owned(), ..FlowTrace::default() },
-                counted: None,
+                ..RecordedFlow::default()
             });
         }
         &mut self.flows[index]
     }
 
     fn add(&mut self, observation: Observation) {
-        let Observation { changes, allowed, delivered, levels, .. } = observation;
-        self.samples += changes.len() + allowed.len() + delivered.len() + levels.len();
+        let Observation { changes, allowed, sending, delivered, levels, .. } = observation;
+        self.samples +=
+            changes.len() + allowed.len() + sending.len() + delivered.len() + levels.len();
         if self.samples > MOST_SAMPLES {
             self.full_at.get_or_insert_with(|| {
                 tracing::warn!("the report ends here, at its limit of {MOST_SAMPLES} samples");
@@ -63,6 +65,9 @@ impl Recorded {
         let parts = |named: NamedSample| Some((named.sample?, named.name));
         for (sample, name) in allowed.into_iter().filter_map(parts) {
             self.flow(&name).trace.allowed.push((at(sample.at), Rate::from_bps(sample.value)));
+        }
+        for (sample, name) in sending.into_iter().filter_map(parts) {
+            self.flow(&name).sending.push((at(sample.at), Rate::from_bps(sample.value)));
         }
         for (sample, name) in delivered.into_iter().filter_map(parts) {
             let flow = self.flow(&name);
@@ -125,18 +130,19 @@ impl Recorder {
     }
 
     /// What happened from the Unix time `origin` until `end` after it.
-    pub fn trace(&self, origin: Duration, end: Duration, wires: &Wires) -> Trace {
+    pub fn recording(&self, origin: Duration, end: Duration, wires: &Wires) -> Recording {
         let Recorded { mut steps, flows, mut levels, full_at, .. } =
             std::mem::take(&mut *self.lock());
         let end = full_at.map_or(end, |at| end.min(at.saturating_sub(origin)));
         steps.iter_mut().for_each(|step| step.at = step.at.saturating_sub(origin));
         steps.retain(|step| step.at <= end);
         steps.sort_by_key(|step| step.at);
-        let flows = flows.into_iter().map(|RecordedFlow { trace, .. }| FlowTrace {
-            name: trace.name,
-            allowed: within(trace.allowed, origin, end),
-            delivered: within(trace.delivered, origin, end),
+        let flows = flows.into_iter().map(|RecordedFlow { trace, sending, .. }| {
+            let allowed = within(trace.allowed, origin, end);
+            let delivered = within(trace.delivered, origin, end);
+            (FlowTrace { name: trace.name, allowed, delivered }, within(sending, origin, end))
         });
+        let (flows, sending) = flows.unzip();
         let counters = wires.counters();
         let links = (0..).zip(&counters).map(|(link, counters)| LinkTrace {
             link: LinkId(link),
@@ -144,13 +150,15 @@ impl Recorder {
             peak_queue_bytes: counters.peak_queue_bytes,
             dropped: counters.dropped,
         });
-        Trace {
+        let mut recording = Recording::from(Trace {
             end,
             steps,
-            flows: flows.collect(),
+            flows,
             links: links.filter(|link| link.level.len() > 1 || link.peak_queue_bytes > 0).collect(),
             control_packets: counters.iter().map(|counters| counters.control_packets).sum(),
-        }
+        });
+        (recording.sending, recording.data_packets) = (sending, true);
+        recording
     }
 }
 

@@ -10,6 +10,7 @@ mod history;
 mod outcome;
 mod page;
 mod plot;
+mod shortfall;
 pub mod text;
 
 use std::io;
@@ -20,6 +21,7 @@ pub use capture::{CaptureError, CaptureWriter};
 pub use dissector::{DISSECTOR_FILE, dissector};
 pub use folder::{Contender, StoredRun, write_analysis, write_comparison, write_run};
 pub use outcome::{FlowOutcome, Outcome};
+pub use shortfall::Shortfall;
 
 /// `error`, with the file that it is about.
 fn at_path(path: &Path, error: io::Error) -> io::Error {

@@ -3,14 +3,19 @@
 use std::time::Duration;
 
 use serde::{Serialize, Serializer};
-use tidemark_model::{Rate, Scenario, Trace};
+use tidemark_model::{Rate, Recording, Scenario};
 use tidemark_solver::{FlowVerdict, Verdict};
+
+use crate::{Shortfall, text};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Outcome {
     pub protocol: String,
     pub converged: bool,
-    /// From the last change until every rate stayed within the tolerance.
+    /// From the last change until every source sent within the tolerance, and stayed there.
+    #[serde(rename = "sending_convergence_s", serialize_with = "optional_seconds")]
+    pub sending_convergence: Option<Duration>,
+    /// From the last change until every allowed rate stayed within the tolerance.
     #[serde(rename = "convergence_s", serialize_with = "optional_seconds")]
     pub convergence: Option<Duration>,
     #[serde(rename = "last_change_s", serialize_with = "seconds")]
@@ -20,6 +25,10 @@ pub struct Outcome {
     pub tolerance: f64,
     /// Those active at the end.
     pub flows: Vec<FlowOutcome>,
+    pub shortfall: Option<Shortfall>,
+    /// What a reader must know before trusting the figures. The terminal, the JSON and the page
+    /// all show these.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -33,26 +42,75 @@ pub struct FlowOutcome {
     pub delivered: Option<Rate>,
     #[serde(rename = "convergence_s", serialize_with = "optional_seconds")]
     pub convergence: Option<Duration>,
+    #[serde(rename = "sending_convergence_s", serialize_with = "optional_seconds")]
+    pub sending_convergence: Option<Duration>,
 }
 
 impl Outcome {
-    pub(crate) fn of_run(scenario: &Scenario, trace: &Trace, verdict: &Verdict) -> Self {
+    pub fn of_run(scenario: &Scenario, recording: &Recording, verdict: &Verdict) -> Self {
         let figures = |flow: &FlowVerdict| FlowOutcome {
             name: flow.name.clone(),
             rate: flow.rate,
             fair: Some(flow.fair),
             delivered: flow.delivered,
             convergence: flow.convergence,
+            sending_convergence: flow.sending_convergence,
         };
+        let shortfall = Shortfall::of_run(scenario, recording, verdict);
         Self {
             protocol: scenario.protocol.clone(),
             converged: verdict.converged,
+            sending_convergence: verdict.sending_convergence,
             convergence: verdict.convergence,
             last_change: verdict.last_change,
-            duration: trace.end,
+            duration: recording.trace.end,
             tolerance: verdict.tolerance,
             flows: verdict.flows.iter().map(figures).collect(),
+            warnings: shortfall.iter().map(Shortfall::warning).collect(),
+            shortfall,
         }
+    }
+
+    /// The result, as words to follow the protocol's name.
+    pub fn headline(&self) -> String {
+        let time = |took: Duration| text::time(took.as_secs_f64());
+        let mut words = match (self.converged, self.sending_convergence, self.convergence) {
+            (false, ..) => "did not converge".into(),
+            (true, Some(Duration::ZERO), Some(Duration::ZERO)) => {
+                "had no rate to move after the last change".into()
+            }
+            (true, Some(took), _) => format!("converged in {}", time(took)),
+            (true, None, Some(took)) => format!("settled its allowed rates in {}", time(took)),
+            (true, None, None) => "holds steady rates".to_owned(),
+        };
+        if self.shortfall.is_some() {
+            words += if self.converged { ", but" } else { ", and" };
+            words += " receivers got far less than was allowed";
+        }
+        words
+    }
+
+    /// Sentences that say what the [`headline`](Self::headline) measures. `goal` is the rate that
+    /// each flow was held to: `fair` or `final`.
+    pub fn explanation(&self, goal: &str) -> Vec<String> {
+        let time = |time: Duration| text::time(time.as_secs_f64());
+        let near = format!("within {} of its {goal} rate", text::percent(self.tolerance));
+        let clock = format!(
+            "The clock starts at the last change (a start, a stop or an event), at {}.",
+            time(self.last_change)
+        );
+        let meaning = match (self.converged, self.sending_convergence, self.convergence) {
+            (false, ..) => {
+                format!("By the end, at {}, not every flow had stayed {near}.", time(self.duration))
+            }
+            (true, Some(_), Some(allowed)) => format!(
+                "From then on every source sent {near}. The allowed rates took {}.",
+                time(allowed)
+            ),
+            (true, None, Some(_)) => format!("Not every source was seen to send {near}."),
+            (true, _, None) => return Vec::new(),
+        };
+        vec![meaning, clock]
     }
 }
 

@@ -4,20 +4,20 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use tidemark_model::Rate;
-use tidemark_report::{FlowOutcome, Outcome, analyze, text, write_analysis};
+use tidemark_report::{FlowOutcome, Outcome, analyze, write_analysis};
 
 use crate::exit::bad_input;
 use crate::output::{print_json, print_table, rate};
 
 /// Read rates and convergence from packet captures alone
 ///
-/// It reads pcap and pcapng, from Tidemark or from tcpdump, and writes report.html beside them.
-/// The status is 1 if the captures end before the rates have settled.
+/// It reads pcap and pcapng, plain or gzipped, from Tidemark or from tcpdump, and writes
+/// report.html beside them. The status is 1 if the captures end before the rates have settled.
 #[derive(clap::Args)]
 pub struct Args {
-    /// A capture, or a folder of captures such as a run's
-    #[arg(value_name = "DIR|PCAP")]
-    captures: PathBuf,
+    /// Captures, or folders of captures such as a run's
+    #[arg(value_name = "DIR|PCAP", required = true)]
+    captures: Vec<PathBuf>,
     /// Write the report into this folder instead, with CSV and SVG files
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -36,11 +36,14 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Err(error) if args.out.is_some() => return Err(error.into()),
         // Captures often lie in a folder that root made, and the figures are still of use.
         Err(error) => {
-            analysis.warnings.push(format!("no report was written ({error}); try --out DIR"));
+            analysis
+                .outcome
+                .warnings
+                .push(format!("no report was written ({error}); try --out DIR"));
             None
         }
     };
-    for warning in &analysis.warnings {
+    for warning in &analysis.outcome.warnings {
         eprintln!("warning: {warning}");
     }
     if args.json {
@@ -59,15 +62,8 @@ fn print(outcome: &Outcome) {
         [flow.name.clone(), rate(flow.rate.bps()), rate(flow.delivered.map(Rate::bps))]
     };
     print_table(["flow", ">allowed", ">delivered"], outcome.flows.iter().map(row));
-    let (protocol, at) = (&outcome.protocol, text::time(outcome.last_change.as_secs_f64()));
-    match (outcome.converged, outcome.convergence) {
-        (true, Some(took)) => {
-            let took = text::time(took.as_secs_f64());
-            println!("\n{protocol} converged in {took}, from the last change at {at}.")
-        }
-        (true, None) => println!("\n{protocol} holds steady rates."),
-        (false, _) => println!("\n{protocol} has not settled since the last change at {at}."),
-    }
+    println!("\n{} {}.", outcome.protocol, outcome.headline());
+    outcome.explanation("final").iter().for_each(|line| println!("{line}"));
 }
 
 fn parse_share(text: &str) -> Result<f64, String> {

@@ -6,13 +6,13 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use serde::Serialize;
-use tidemark_model::Scenario;
 use tidemark_model::units::format_time;
+use tidemark_model::{Recording, Scenario};
 use tidemark_protocols::{PROTOCOLS, Protocol};
 use tidemark_report::Contender;
 use tidemark_sim::papers::show_time;
 use tidemark_sim::{Options, Outcome, SimError};
-use tidemark_solver::{Verdict, judge, peak_overload};
+use tidemark_solver::{Verdict, judge_recording, peak_overload};
 
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
@@ -53,6 +53,7 @@ pub struct Args {
 struct Row {
     protocol: &'static str,
     converged: bool,
+    sending_convergence_s: Option<f64>,
     convergence_s: Option<f64>,
     tolerance: f64,
     /// The worst flow's at the end, as a share of its fair rate.
@@ -88,7 +89,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     let (mut comparison, mut runs) = (Comparison::default(), Vec::new());
     for &protocol in PROTOCOLS.iter().filter(|protocol| is_chosen(protocol)) {
-        let outcome = match simulate(&scenario, protocol, args.seed) {
+        let mut outcome = match simulate(&scenario, protocol, args.seed) {
             Ok(outcome) => outcome,
             Err(SimError::Unsupported(why)) if chosen.is_empty() => {
                 comparison
@@ -99,16 +100,17 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             Err(why) => return Err(bad_input(why)),
         };
         let tolerance = protocol.tolerance_under(&scenario.tuning);
-        let verdict = judge(&scenario, &outcome.trace, tolerance);
-        comparison.protocols.push(Row::new(protocol, &scenario, &outcome, &verdict));
-        runs.extend(args.out.is_some().then_some((outcome, verdict)));
+        let recording = take_recording(&mut outcome);
+        let verdict = judge_recording(&scenario, &recording, tolerance);
+        comparison.protocols.push(Row::new(protocol, &scenario, &outcome, &recording, &verdict));
+        runs.extend(args.out.is_some().then_some((recording, verdict)));
     }
     if let Some(dir) = &args.out {
         write_report(dir, &scenario, &comparison.protocols, &runs)?;
     }
     print(&match args.json {
         true => serde_json::to_string(&comparison)? + "\n",
-        false => comparison.text(scenario.duration),
+        false => comparison.text(&scenario),
     })
 }
 
@@ -125,15 +127,21 @@ fn simulate(scenario: &Scenario, protocol: &Protocol, seed: u64) -> Result<Outco
     outcome
 }
 
+pub(super) fn take_recording(outcome: &mut Outcome) -> Recording {
+    let mut recording = Recording::from(std::mem::take(&mut outcome.trace));
+    recording.data_packets = outcome.data_packets;
+    recording
+}
+
 fn write_report(
     dir: &Path,
     scenario: &Scenario,
     rows: &[Row],
-    runs: &[(Outcome, Verdict)],
+    runs: &[(Recording, Verdict)],
 ) -> anyhow::Result<()> {
-    let contenders = rows.iter().zip(runs).map(|(row, (outcome, verdict))| Contender {
+    let contenders = rows.iter().zip(runs).map(|(row, (recording, verdict))| Contender {
         protocol: row.protocol,
-        trace: &outcome.trace,
+        recording,
         verdict,
         figures: HEADINGS.into_iter().zip(row.cells()).collect(),
     });
@@ -141,19 +149,26 @@ fn write_report(
 }
 
 impl Row {
-    fn new(protocol: &Protocol, scenario: &Scenario, outcome: &Outcome, verdict: &Verdict) -> Self {
-        let links = &outcome.trace.links;
+    fn new(
+        protocol: &Protocol,
+        scenario: &Scenario,
+        outcome: &Outcome,
+        recording: &Recording,
+        verdict: &Verdict,
+    ) -> Self {
+        let (trace, links) = (&recording.trace, &recording.trace.links);
         Self {
             protocol: protocol.name,
             converged: verdict.converged,
+            sending_convergence_s: verdict.sending_convergence.map(|time| time.as_secs_f64()),
             convergence_s: verdict.convergence.map(|time| time.as_secs_f64()),
             tolerance: verdict.tolerance,
             error: verdict.flows.iter().map(|flow| flow.error()).fold(0.0, f64::max),
-            peak_overload: peak_overload(scenario, &outcome.trace).map_or(0.0, |peak| peak.excess),
+            peak_overload: peak_overload(scenario, trace).map_or(0.0, |peak| peak.excess),
             peak_queue_bytes: links.iter().map(|link| link.peak_queue_bytes).max().unwrap_or(0),
             dropped_packets: links.iter().map(|link| link.dropped).sum(),
             data_packets: outcome.data_packets,
-            control_packets: outcome.trace.control_packets,
+            control_packets: trace.control_packets,
             controller_messages: outcome.reports + outcome.commands,
             switch_state_bytes: outcome.switch_state_bytes,
             controller_state_bytes: outcome.controller_state_bytes,
@@ -183,19 +198,34 @@ fn bytes(count: u64) -> String {
 }
 
 /// `first`, the cells and `last` as one row.
-fn framed<T: Default>(first: T, cells: [T; HEADINGS.len()], last: T) -> [T; HEADINGS.len() + 2] {
-    let mut row = [first].into_iter().chain(cells).chain([last]);
+fn framed<T: Default>(
+    first: [T; 2],
+    cells: [T; HEADINGS.len()],
+    last: T,
+) -> [T; HEADINGS.len() + 3] {
+    let mut row = first.into_iter().chain(cells).chain([last]);
     std::array::from_fn(|_| row.next().unwrap_or_default())
 }
 
 impl Comparison {
-    fn text(&self, duration: Duration) -> String {
+    fn text(&self, scenario: &Scenario) -> String {
         let rows = self.protocols.iter().map(|row| {
-            framed(row.protocol.into(), row.cells(), format!("{}%", row.tolerance * 100.0))
+            let sending = row.sending_convergence_s.map(Duration::from_secs_f64);
+            let sending = if sending.is_some() { show_time(sending) } else { "-".into() };
+            framed(
+                [row.protocol.into(), sending],
+                row.cells(),
+                format!("{}%", row.tolerance * 100.0),
+            )
         });
-        let mut notes: Vec<_> = self.refused.iter().map(|one| one.reason.clone()).collect();
+        let mut notes = vec![format!(
+            "Times run from the last change, at {}, until every source sends at its fair rate \
+             (sending convergence),\nand until every source is allowed it (convergence).",
+            format_time(scenario.last_change().min(scenario.duration))
+        )];
+        notes.extend(self.refused.iter().map(|one| one.reason.clone()));
         if self.protocols.iter().any(|row| !row.converged) {
-            let end = format_time(duration);
+            let end = format_time(scenario.duration);
             notes
                 .push(format!("\"never\" is not by the end, at {end}; a longer --duration may do"));
         }
@@ -203,8 +233,14 @@ impl Comparison {
             notes.push("queues need data_packets = true under [tuning]".into());
         }
         let figures = HEADINGS.map(|heading| format!(">{heading}"));
-        let table =
-            table(framed("protocol", figures.each_ref().map(String::as_str), "tolerance"), rows);
-        if notes.is_empty() { table } else { format!("{table}\n{}\n", notes.join("\n")) }
+        let table = table(
+            framed(
+                ["protocol", ">sending convergence"],
+                figures.each_ref().map(String::as_str),
+                "tolerance",
+            ),
+            rows,
+        );
+        format!("{table}\n{}\n", notes.join("\n"))
     }
 }

@@ -8,7 +8,9 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use serde_json::json;
+use tidemark_report::Outcome;
 use tidemark_sim::papers::{EXPERIMENTS, Experiment, Figure, Lab, Run};
+use tidemark_solver::judge_recording;
 
 use crate::output::print;
 
@@ -74,7 +76,10 @@ fn figures(experiment: &Experiment, args: &Args) -> anyhow::Result<Vec<Figure>> 
         let is_small = run.scenario.flow_order.len() <= MOST_FLOWS_KEPT;
         let Some(out) = args.out.as_ref().filter(|_| is_small) else { return Ok(()) };
         let dir = out.join(experiment.name).join(name);
-        tidemark_report::write_run(&dir, &run.scenario, &run.outcome.trace, &run.verdict, "sim")?;
+        let recording = super::compare::take_recording(&mut run.outcome.clone());
+        let verdict = judge_recording(&run.scenario, &recording, run.verdict.tolerance);
+        let outcome = Outcome::of_run(&run.scenario, &recording, &verdict);
+        tidemark_report::write_run(&dir, &run.scenario, &recording, &outcome, "sim")?;
         let file = dir.join("scenario.toml");
         std::fs::write(&file, run.scenario.to_toml()).with_context(|| file.display().to_string())
     };

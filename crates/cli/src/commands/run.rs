@@ -6,11 +6,10 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use serde_json::json;
 use tidemark_emulator::{Config, Emulation};
-use tidemark_model::{Rate, Scenario, Trace};
+use tidemark_model::{Rate, Recording, Scenario};
 use tidemark_protocols::Protocol;
-use tidemark_report::CaptureWriter;
+use tidemark_report::{CaptureWriter, Outcome};
 use tidemark_sim::Frame;
 use tidemark_solver::{FlowVerdict, Verdict};
 
@@ -57,16 +56,16 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         .out
         .as_deref()
         .map_or_else(|| RunFolder::by_default(&network.scenario.file), RunFolder::prepare)?;
-    let trace = match emulation {
+    let recording = match emulation {
         Some(emulation) => block_on(emulate(emulation, scenario.duration, &folder)),
         None => simulate(&scenario, network.seed, &folder),
     };
     show_progress(None);
-    let verdict = folder.finish(&scenario, &trace?, switch_name(kind))?;
+    let (verdict, outcome) = folder.finish(&scenario, &recording?, switch_name(kind))?;
     if args.json {
-        print_verdict_as_json(&scenario, &verdict, switch_name(kind), &folder)?;
+        print_as_json(&outcome, switch_name(kind), &folder)?;
     } else {
-        print_verdict(&scenario, &verdict, switch_name(kind), &folder);
+        print_verdict(&verdict, &outcome, switch_name(kind), &folder);
     }
     Ok(if verdict.converged { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -75,7 +74,7 @@ async fn emulate(
     mut network: Emulation,
     duration: Duration,
     folder: &RunFolder,
-) -> anyhow::Result<Trace> {
+) -> anyhow::Result<Recording> {
     let interrupted = interruption()?;
     let running = async {
         network.capture_in(&folder.path)?;
@@ -98,11 +97,11 @@ async fn emulate(
         outcome = running => outcome,
         () = interrupted => Err(anyhow::anyhow!("interrupted")),
     };
-    let trace = network.stop(duration).await;
-    outcome.and(trace.context("the scenario did not begin"))
+    let recording = network.stop(duration).await;
+    outcome.and(recording.context("the scenario did not begin"))
 }
 
-fn simulate(scenario: &Scenario, seed: u64, folder: &RunFolder) -> anyhow::Result<Trace> {
+fn simulate(scenario: &Scenario, seed: u64, folder: &RunFolder) -> anyhow::Result<Recording> {
     let capture = RefCell::new(CaptureWriter::create(folder.path.join("hosts.pcap")));
     folder.note_captures()?;
     let write = |frame: Frame| {
@@ -125,31 +124,25 @@ fn simulate(scenario: &Scenario, seed: u64, folder: &RunFolder) -> anyhow::Resul
         frames: Some(&write),
         ..Default::default()
     };
-    let trace = tidemark_sim::simulate(scenario, &options).map_err(bad_input)?;
+    let mut outcome = tidemark_sim::observe(scenario, &options).map_err(bad_input)?;
     let mut capture = capture.into_inner().context("cannot write the capture")?;
     capture.flush().context("cannot write the capture")?;
     capture.warning().inspect(|warning| tracing::warn!("{warning}"));
-    Ok(trace)
+    Ok(super::compare::take_recording(&mut outcome))
 }
 
-fn print_verdict_as_json(
-    scenario: &Scenario,
-    verdict: &Verdict,
-    switch: &str,
-    folder: &RunFolder,
-) -> anyhow::Result<()> {
-    let flow = |flow: &FlowVerdict| json!({"name": flow.name, "rate_bps": flow.rate.bps(), "fair_bps": flow.fair.bps(), "delivered_bps": flow.delivered.map(Rate::bps)});
-    print_json(&json!({
-        "protocol": scenario.protocol,
-        "switch": switch,
-        "converged": verdict.converged,
-        "convergence_s": verdict.convergence.map(|time| time.as_secs_f64()),
-        "flows": verdict.flows.iter().map(flow).collect::<Vec<_>>(),
-        "out": folder.path.to_string_lossy(),
-    }))
+fn print_as_json(outcome: &Outcome, switch: &str, folder: &RunFolder) -> anyhow::Result<()> {
+    let mut document = serde_json::to_value(outcome)?;
+    document["switch"] = switch.into();
+    document["out"] = folder.path.to_string_lossy().into();
+    // A run always has this key, though it is null where no data was sent.
+    for flow in document["flows"].as_array_mut().into_iter().flatten() {
+        flow["delivered_bps"] = flow["delivered_bps"].take();
+    }
+    print_json(&document)
 }
 
-fn print_verdict(scenario: &Scenario, verdict: &Verdict, switch: &str, folder: &RunFolder) {
+fn print_verdict(verdict: &Verdict, outcome: &Outcome, switch: &str, folder: &RunFolder) {
     let mut shown: Vec<&FlowVerdict> = verdict.flows.iter().collect();
     if shown.len() > MOST_ROWS {
         println!(
@@ -168,21 +161,12 @@ fn print_verdict(scenario: &Scenario, verdict: &Verdict, switch: &str, folder: &
         ]
     };
     print_table(["flow", ">allowed", ">fair", ">delivered"], shown.into_iter().map(row));
-    let (protocol, percent) = (&scenario.protocol, (verdict.tolerance * 1e6).round() / 1e4);
     let place = match switch {
         "bmv2" => "on BMv2",
         "sim" => "in the simulator",
         _ => "on the embedded switch",
     };
-    match verdict.convergence.filter(|_| verdict.converged) {
-        Some(time) => println!(
-            "\n{protocol} {place} converged in {:.1} ms, to within {percent}%.",
-            time.as_secs_f64() * 1e3
-        ),
-        None => println!(
-            "\n{protocol} {place} did not converge to within {percent}% in {:?}.",
-            scenario.duration
-        ),
-    }
+    println!("\n{} {place} {}.", outcome.protocol, outcome.headline());
+    outcome.explanation("fair").iter().for_each(|line| println!("{line}"));
     println!("The captures and report.html are in {}.", folder.path.display());
 }

@@ -79,8 +79,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             () = interrupted => Ok(()),
         };
         let end = network.elapsed();
-        if let (Some(trace), Some(folder)) = (network.stop(end).await, &folder) {
-            folder.finish(&scenario, &trace, switch_name(Some(kind)))?;
+        if let (Some(recording), Some(folder)) = (network.stop(end).await, &folder) {
+            folder.finish(&scenario, &recording, switch_name(Some(kind)))?;
             _ = writeln!(
                 std::io::stdout(),
                 "The captures and report.html are in {}.",

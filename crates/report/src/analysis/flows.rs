@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tidemark_model::{FlowTrace, Rate};
 
+use super::sending::Sent;
 use super::sightings::Sightings;
 use super::timeline::{self, Life};
 
@@ -14,6 +15,10 @@ pub struct SeenFlow {
     pub trace: FlowTrace,
     /// In order of time. A life ends when the next begins, if not before.
     pub lives: Vec<Life>,
+    /// The running count of the bytes of test traffic, as each packet left the source.
+    pub sent: Vec<(Duration, u64)>,
+    /// Whether the data is test traffic, which always sends all that it may.
+    pub is_test: bool,
 }
 
 impl SeenFlow {
@@ -24,6 +29,15 @@ impl SeenFlow {
             rates.chain(life.ended.map(|at| (at, None)))
         });
         points.filter(move |&(at, _)| at <= end).map(|(at, rate)| (at.as_secs_f64(), rate))
+    }
+
+    /// What the source sent in `life`, up to `end`.
+    pub fn sent_in(&self, life: &Life, end: Duration) -> Sent<'_> {
+        let count = |time: Duration| self.sent.partition_point(|&(at, _)| at < time);
+        let (before, counts) = self.sent[..count(end)].split_at(count(life.began.min(end)));
+        let first_rate = life.allowed.first().map_or(Rate::ZERO, |&(_, rate)| rate);
+        let bytes_before = before.last().map_or(0, |&(_, bytes)| bytes);
+        Sent { began: (life.began, first_rate), counts, bytes_before }
     }
 
     pub fn life_at(&self, time: Duration) -> Option<&Life> {
@@ -48,11 +62,13 @@ pub fn assemble(seen: &Sightings, origin: Duration, numbered: bool) -> Vec<SeenF
         let index = *indices.entry(name.clone()).or_insert(flows.len());
         if index == flows.len() {
             let trace = FlowTrace { name, ..FlowTrace::default() };
-            flows.push(SeenFlow { trace, lives: Vec::new() });
+            flows.push(SeenFlow { trace, ..SeenFlow::default() });
         }
         let copies = if numbered { timeline::copies(sighted) } else { 1 };
         flows[index].lives.extend(lives);
         flows[index].trace.delivered.extend(arrivals(sighted.data.packets(), copies));
+        flows[index].sent.extend(arrivals(sighted.sent.packets(), copies));
+        flows[index].is_test |= !sighted.data.is_empty();
         if let Some(hosts) = sighted.hosts.filter(|_| sighted.data.is_empty()) {
             let only = with_own_traffic.entry(hosts).or_insert(Some((index, copies)));
             only.take_if(|(other, _)| *other != index);
@@ -89,7 +105,11 @@ fn finish(flow: &mut SeenFlow, origin: Duration) {
         times.for_each(|time| *time -= origin);
         flow.trace.allowed.extend(&life.allowed);
     }
-    let counts = &mut flow.trace.delivered;
+    add_up(&mut flow.trace.delivered, origin);
+    add_up(&mut flow.sent, origin);
+}
+
+fn add_up(counts: &mut Vec<(Duration, u64)>, origin: Duration) {
     counts.retain(|&(time, _)| time >= origin);
     counts.sort_by_key(|&(time, _)| time);
     let mut total = 0;

@@ -1,6 +1,7 @@
 //! Rates and convergence from captures alone.
 
 mod flows;
+mod sending;
 mod settling;
 mod sightings;
 mod timeline;
@@ -10,16 +11,19 @@ use std::time::Duration;
 
 use serde::Serialize;
 use tidemark_model::Rate;
-use tidemark_protocols::frame::TTL;
+use tidemark_protocols::frame::{STANDARD_FRAME, TTL};
 use tidemark_protocols::{PROTOCOLS, Protocol};
 
 use crate::capture::{self, CaptureError};
 use crate::outcome::{FlowOutcome, Outcome};
+use crate::shortfall::{Delivery, Shortfall};
 pub(crate) use flows::SeenFlow;
+use sending::Reached;
 pub(crate) use settling::SeenChange;
 use settling::Stretch;
 use sightings::Sightings;
 pub(crate) use timeline::ChangeKind;
+use timeline::Life;
 
 /// For a protocol that this release does not know.
 const DEFAULT_TOLERANCE: f64 = 0.01;
@@ -29,12 +33,13 @@ const DEFAULT_TOLERANCE: f64 = 0.01;
 pub struct Analysis {
     #[serde(flatten)]
     pub outcome: Outcome,
+    /// The earliest and the latest that the sending convergence can be, in seconds. Packets show
+    /// only that a rate changed between two of them.
+    pub sending_convergence_range_s: Option<[f64; 2]>,
     /// Every flow that was seen, whether or not it lasted.
     pub history: Vec<RateHistory>,
     pub rm_packets: u64,
-    /// What limits the figures.
-    pub warnings: Vec<String>,
-    /// Whether every file was read to its end.
+    /// Whether every capture was read, and to its end.
     #[serde(skip)]
     pub(crate) is_whole: bool,
     #[serde(skip)]
@@ -53,12 +58,14 @@ pub struct RateHistory {
     pub rate_bps: Vec<(f64, Option<Rate>)>,
 }
 
-/// Reads the capture at `path`, or all those in the folder `path`. `tolerance` is a share of each
-/// final rate, and defaults to that of the captured protocol.
-pub fn analyze(path: &Path, tolerance: Option<f64>) -> Result<Analysis, CaptureError> {
-    let files = if path.is_dir() { capture::captures_in(path)? } else { vec![path.to_owned()] };
+/// Reads the captures at `paths`, where a folder stands for all those in it. `tolerance` is a share
+/// of each final rate, and defaults to that of the captured protocol.
+pub fn analyze(
+    paths: &[impl AsRef<Path>],
+    tolerance: Option<f64>,
+) -> Result<Analysis, CaptureError> {
+    let (files, mut warnings) = capture::captures(paths)?;
     let mut seen = Sightings::default();
-    let mut warnings = Vec::new();
     for (number, file) in files.iter().enumerate() {
         warnings.extend(capture::read(file, |packet| seen.add(number, packet))?);
     }
@@ -66,7 +73,8 @@ pub fn analyze(path: &Path, tolerance: Option<f64>) -> Result<Analysis, CaptureE
     warnings.extend(shortcomings(&seen));
     let Some((origin, number)) = seen.first_rm.zip(seen.protocol) else {
         warnings.insert(0, format!("no RM packet among {} IPv4 packets", seen.packets));
-        return Err(CaptureError::new(path, warnings.join("; ")));
+        let names: Vec<_> = paths.iter().map(|path| path.as_ref().to_string_lossy()).collect();
+        return Err(CaptureError::new(names.join(", ").as_ref(), warnings.join("; ")));
     };
     let protocol = PROTOCOLS.iter().copied().find(|protocol| protocol.number == number);
     let repeats = protocol.is_some_and(|protocol| protocol.soft_state);
@@ -99,12 +107,28 @@ pub fn analyze(path: &Path, tolerance: Option<f64>) -> Result<Analysis, CaptureE
     let mut settlings = earlier_settlings(&flows, &changes, &last);
     settlings.push((last.start, outcome.convergence));
     warnings.extend(last.silence(&flows));
+    let mut sending_convergence_range_s = None;
+    if outcome.convergence.is_some() {
+        sending_convergence_range_s = add_sending(&mut outcome, &flows, &last, &mut warnings);
+    }
+    outcome.shortfall = shortfall(&outcome, &flows, &last);
+    warnings.extend(outcome.shortfall.as_ref().map(Shortfall::warning));
+    outcome.warnings = warnings;
     let history = |flow: &SeenFlow| RateHistory {
         name: flow.trace.name.clone(),
         rate_bps: flow.rates(end).collect(),
     };
     let (history, rm_packets) = (flows.iter().map(history).collect(), seen.rm_packets);
-    Ok(Analysis { outcome, history, rm_packets, warnings, is_whole, flows, changes, settlings })
+    Ok(Analysis {
+        outcome,
+        sending_convergence_range_s,
+        history,
+        rm_packets,
+        is_whole,
+        flows,
+        changes,
+        settlings,
+    })
 }
 
 fn outcome(
@@ -124,17 +148,83 @@ fn outcome(
             fair: None,
             delivered: settling::delivered(&flow.trace.delivered, since, last.end),
             convergence: convergence.map(|_| settled.saturating_sub(last.start)),
+            sending_convergence: None,
         })
     };
     Outcome {
         protocol: protocol.map_or_else(|| format!("protocol {number}"), |p| p.name.to_owned()),
         converged: convergence.is_some(),
+        sending_convergence: None,
         convergence,
         last_change: last.start,
         duration: last.end,
         tolerance: last.tolerance,
         flows: flows.iter().filter_map(figures).collect(),
+        shortfall: None,
+        warnings: Vec::new(),
     }
+}
+
+/// The flows that have a rate at the end, in the order of [`Outcome::flows`].
+fn lasting<'a>(
+    flows: &'a [SeenFlow],
+    last: &Stretch,
+) -> impl Iterator<Item = (&'a SeenFlow, &'a Life)> {
+    flows.iter().filter_map(|flow| {
+        let life = flow.life_at(last.end)?;
+        settling::final_rate(life, last.end, last.tolerance).map(|_| (flow, life))
+    })
+}
+
+/// Adds when the sources sent at their final rates, and returns the range that this lies in.
+fn add_sending(
+    outcome: &mut Outcome,
+    flows: &[SeenFlow],
+    last: &Stretch,
+    warnings: &mut Vec<String>,
+) -> Option<[f64; 2]> {
+    let mut all = Some(Reached::at(last.start));
+    let (mut unseen, mut unsteady) = (Vec::new(), Vec::new());
+    for (figures, (flow, life)) in outcome.flows.iter_mut().zip(lasting(flows, last)) {
+        let sent = flow.sent_in(life, last.end);
+        let reached = sent.reached(figures.rate, last.tolerance, [last.start, last.end]);
+        figures.sending_convergence = reached.map(|it| it.likely.saturating_sub(last.start));
+        all = all.zip(reached).map(|(all, reached)| all.with(reached));
+        if reached.is_none() {
+            if sent.counts.is_empty() { &mut unseen } else { &mut unsteady }.push(&flow.trace.name);
+        }
+    }
+    let has_data = flows.iter().any(|flow| !flow.trace.delivered.is_empty());
+    for (names, why) in [
+        (unseen, "the captures have no test traffic as it left the source"),
+        (unsteady, "the data packets do not show a steady rate equal to the allowed one"),
+    ] {
+        if let Some(first) = names.first().filter(|_| has_data) {
+            let count = crate::text::count(names.len(), "flow");
+            warnings.push(format!(
+                "there is no sending convergence, since for {count} (first {first}) {why}"
+            ));
+        }
+    }
+    outcome.sending_convergence = all.map(|all| all.likely.saturating_sub(last.start));
+    all.map(|all| [all.earliest, all.latest].map(|at| at.saturating_sub(last.start).as_secs_f64()))
+}
+
+/// Once the allowed rates have settled, test traffic should arrive at those.
+fn shortfall(outcome: &Outcome, flows: &[SeenFlow], last: &Stretch) -> Option<Shortfall> {
+    let deliveries =
+        outcome.flows.iter().zip(lasting(flows, last)).filter_map(|(figures, (flow, _))| {
+            Some(Delivery {
+                name: &figures.name,
+                allowed: figures.rate.bps() as f64,
+                delivered: figures.delivered.filter(|_| flow.is_test && outcome.converged)?.bps()
+                    as f64,
+                // A source may hold an increase back for two round trips.
+                lag: last.round_trip * 3,
+            })
+        });
+    let since = last.start + outcome.convergence.unwrap_or_default();
+    Shortfall::among(deliveries, last.end.saturating_sub(since), STANDARD_FRAME)
 }
 
 /// For the latest changes that the next one left alone for a few round trips.

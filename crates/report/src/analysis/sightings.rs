@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tidemark_model::Rate;
+use tidemark_protocols::frame::TTL;
 use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, FlowId, RM_PORT, Rm, WireError};
 
 use crate::capture::{Packet, Tap};
@@ -81,6 +82,8 @@ pub struct Sighted {
     pub backward: Nearest<Signal>,
     /// Frame lengths, by TTL.
     pub data: Nearest<u32>,
+    /// Those of the frames that had not yet crossed a switch.
+    pub sent: Nearest<u32>,
 }
 
 #[derive(Default)]
@@ -120,7 +123,11 @@ impl Sightings {
             Some(udp) if udp.port == DATA_PORT => {
                 let Ok(header) = DataHeader::parse(udp.payload) else { return };
                 self.last = self.last.max(packet.time);
-                &mut self.flows.entry(header.flow).or_default().data
+                let flow = self.flows.entry(header.flow).or_default();
+                if packet.ttl == TTL {
+                    flow.sent.add(TTL, vantage, packet.time, packet.len);
+                }
+                &mut flow.data
             }
             _ => self.others.entry(packet.hosts).or_default(),
         };

@@ -1,8 +1,10 @@
 //! Writing and reading packet captures.
 
+mod files;
 mod reader;
 mod writer;
 
-pub use reader::CaptureError;
-pub(crate) use reader::{Packet, Tap, captures_in, read};
+pub use files::CaptureError;
+pub(crate) use files::captures;
+pub(crate) use reader::{Packet, Tap, read};
 pub use writer::CaptureWriter;

@@ -1,9 +1,8 @@
 //! IPv4 packets from pcap and pcapng files, whoever wrote them.
 
-use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
 use std::net::Ipv4Addr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket};
@@ -11,19 +10,7 @@ use pcap_file::DataLink;
 use pcap_file::pcap::{PcapReadError, PcapReader, PcapTsResolution};
 use pcap_file::pcapng::{Block, PcapNgReadError, PcapNgReader};
 
-/// Why captures cannot be analyzed.
-#[derive(Debug, thiserror::Error)]
-#[error("{path}: {why}")]
-pub struct CaptureError {
-    path: PathBuf,
-    why: String,
-}
-
-impl CaptureError {
-    pub(crate) fn new(path: &Path, why: impl ToString) -> Self {
-        Self { path: path.to_owned(), why: why.to_string() }
-    }
-}
+use super::files::{self, CaptureError, Content};
 
 /// Where in a file a packet was seen. `-i any` sees one packet at several taps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -96,31 +83,11 @@ impl From<PcapNgReadError> for Stop {
 /// Room for the largest record that tcpdump writes, many times over.
 const BUFFER: usize = 1 << 20;
 
-/// The captures in the folder `dir`, by name. `tcpdump -C` puts a number after `.pcap`.
-pub fn captures_in(dir: &Path) -> Result<Vec<PathBuf>, CaptureError> {
-    let is_capture = |path: &PathBuf| {
-        let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-        let kind = extension.trim_end_matches(|c: char| c.is_ascii_digit());
-        matches!(kind, "pcap" | "pcapng" | "cap") && path.is_file()
-    };
-    let entries = fs::read_dir(dir).map_err(|error| CaptureError::new(dir, error))?;
-    let mut paths: Vec<_> =
-        entries.flatten().map(|entry| entry.path()).filter(is_capture).collect();
-    if paths.is_empty() {
-        return Err(CaptureError::new(dir, "this folder has no .pcap or .pcapng file"));
-    }
-    paths.sort();
-    Ok(paths)
-}
-
 /// Gives each IPv4 packet of a file to `each`. Returns a warning if the file stops making sense
 /// before its end.
 pub fn read(path: &Path, mut each: impl FnMut(&Packet)) -> Result<Option<String>, CaptureError> {
     let fault = |why: &dyn ToString| CaptureError::new(path, why.to_string());
-    let mut file = File::open(path).map_err(|error| fault(&error))?;
-    let mut magic = Vec::new();
-    (&mut file).take(4).read_to_end(&mut magic).map_err(|error| fault(&error))?;
-    let input = magic.as_slice().chain(file);
+    let (content, input) = files::open(path).map_err(|error| fault(&error))?;
 
     let (mut records, mut unknown, mut unknown_link) = (0u64, 0u64, None);
     let mut take = |record: Record| {
@@ -130,12 +97,12 @@ pub fn read(path: &Path, mut each: impl FnMut(&Packet)) -> Result<Option<String>
             Err(link) => (unknown, unknown_link) = (unknown + 1, Some(link)),
         }
     };
-    let outcome = match magic[..] {
-        [0x0a, 0x0d, 0x0d, 0x0a] => read_pcapng(input, &mut take),
-        [0xa1, 0xb2, _, _] | [_, _, 0xb2, 0xa1] => read_pcap(input, &mut take),
-        [] => Err(Stop::CutOff),
-        [0x1f, 0x8b, ..] => return Err(fault(&"this file is compressed; gunzip it first")),
-        _ => return Err(fault(&"this is not a pcap or pcapng file")),
+    let outcome = match content {
+        Content::PcapNg => read_pcapng(input, &mut take),
+        Content::Pcap => read_pcap(input, &mut take),
+        Content::Empty => Err(Stop::CutOff),
+        Content::Packed(program) => return Err(fault(&files::unpack(program))),
+        Content::Other => return Err(fault(&"this is not a pcap or pcapng file")),
     };
     if let Some(link) = unknown_link.filter(|_| unknown == records) {
         let number = u32::from(link);

@@ -18,30 +18,34 @@ use crate::text;
 /// The page's name where `report.html` says more, or is someone else's.
 const SECOND_REPORT: &str = "analysis.html";
 
-/// Writes the page for the analysis of `captures` beside them, or with CSV and SVG files into
+/// Writes the page for the analysis of `captures` beside the first of them, or with CSV and SVG files into
 /// `out`. Returns its path.
 ///
 /// In a run folder, the stored run supplies the fair rates, the links and the topology. If it
 /// cannot, the analysis gets a warning.
 pub fn write_analysis(
     analysis: &mut Analysis,
-    captures: &Path,
+    captures: &[impl AsRef<Path>],
     out: Option<&Path>,
 ) -> io::Result<PathBuf> {
-    let is_folder = captures.is_dir();
-    let beside = if is_folder { captures } else { captures.parent().unwrap_or(Path::new("")) };
+    let is_alone = captures.len() == 1;
+    let captures = captures.first().map_or(Path::new(""), AsRef::as_ref);
+    let is_folder = is_alone && captures.is_dir();
+    let beside =
+        if captures.is_dir() { captures } else { captures.parent().unwrap_or(Path::new("")) };
     let dir = out.unwrap_or(beside);
     let stored = is_folder.then(|| with_captured_rates(analysis, captures)).transpose();
     let stored = stored.unwrap_or_else(|error| {
         if error.kind() != ErrorKind::NotFound {
-            analysis.warnings.push(format!("the report has no fair rates or topology: {error}"));
+            let warning = format!("the report has no fair rates or topology: {error}");
+            analysis.outcome.warnings.push(warning);
         }
         None
     });
 
     let outcome = &analysis.outcome;
     let of_run = stored.as_ref().map(|(run, lead)| {
-        let mut history = History::of_run(&run.scenario, &run.trace, outcome.tolerance);
+        let mut history = History::of_run(&run.scenario, &run.recording, outcome.tolerance);
         history.settlings.retain(|s| s.start + 0.005 < (outcome.last_change + *lead).as_secs_f64());
         history.settlings.push(Settling::new(outcome.last_change + *lead, outcome.convergence));
         history
@@ -53,12 +57,13 @@ pub fn write_analysis(
     };
     if let unfair @ 1.. = of_run.iter().flat_map(|run| &run.flows).filter(is_unfair).count() {
         let flows = text::count(unfair, "flow");
-        analysis.warnings.push(format!("{flows} did not end at the fair rate that run.json gives"));
+        let warning = format!("{flows} did not end at the fair rate that run.json gives");
+        analysis.outcome.warnings.push(warning);
     }
     let history = of_run.unwrap_or_else(|| History::of_captures(analysis));
     let network = stored.as_ref().map(|(run, _)| run.network.as_str());
-    let origin = Origin { network, from_captures: true, warnings: &analysis.warnings };
-    let report = Report::new(&history, outcome, origin);
+    let origin = Origin { network, from_captures: true };
+    let report = Report::new(&history, &analysis.outcome, origin);
 
     create_folder(dir)?;
     let holds_run = dir.join(stored::FILE).exists();
@@ -84,7 +89,9 @@ fn is_same_folder(a: &Path, b: &Path) -> bool {
 /// which the captures' begins.
 fn with_captured_rates(analysis: &Analysis, dir: &Path) -> io::Result<(StoredRun, Duration)> {
     let mut run = StoredRun::open(dir)?;
-    let Trace { flows, end, .. } = &mut run.trace;
+    // They are what the sources said, and this report is of what the packets show.
+    run.recording.sending.clear();
+    let Trace { flows, end, .. } = &mut run.recording.trace;
     let starts: HashMap<&str, Duration> =
         flows.iter().filter_map(|flow| Some((&*flow.name, flow.allowed.first()?.0))).collect();
     let lead =

@@ -5,6 +5,7 @@
 use std::borrow::Cow;
 use std::io::{self, Write};
 use std::path::Path;
+use std::time::Duration;
 
 use tidemark_model::Rate;
 
@@ -13,14 +14,17 @@ use crate::Contender;
 use crate::history::{History, Series};
 use crate::outcome::Outcome;
 
+const SENDING_CONVERGENCE: &str = "sending_convergence_s";
+
 type Rows<'a> = csv::Writer<&'a mut dyn Write>;
 
 pub fn write_all(dir: &Path, history: &History, outcome: &Outcome) -> io::Result<()> {
     table(&dir.join("flows.csv"), |rows| {
-        rows.write_record(["flow", "rate_bps", "fair_bps", "delivered_bps", "convergence_s"])?;
+        let headings = ["flow", "rate_bps", "fair_bps", "delivered_bps", "convergence_s"];
+        rows.write_record(headings.into_iter().chain([SENDING_CONVERGENCE]))?;
         outcome.flows.iter().try_for_each(|flow| {
             let rates = [Some(flow.rate), flow.fair, flow.delivered].map(|r| r.map(Rate::bps));
-            let took = flow.convergence.map(|took| took.as_secs_f64());
+            let took = [flow.convergence, flow.sending_convergence].map(in_seconds);
             rows.serialize((inert(&flow.name), rates, took))
         })
     })?;
@@ -52,9 +56,9 @@ pub fn write_all(dir: &Path, history: &History, outcome: &Outcome) -> io::Result
 
 pub fn write_rates(path: &Path, history: &History) -> io::Result<()> {
     table(path, |rows| {
-        rows.write_record(["time_s", "flow", "rate_bps", "fair_bps"])?;
+        rows.write_record(["time_s", "flow", "rate_bps", "fair_bps", "sending_bps"])?;
         for flow in &history.flows {
-            for (time, values) in joined([&flow.allowed, &flow.fair]) {
+            for (time, values) in joined([&flow.allowed, &flow.fair, &flow.sending]) {
                 rows.serialize((seconds(time), inert(flow.name), values))?;
             }
         }
@@ -65,11 +69,13 @@ pub fn write_rates(path: &Path, history: &History) -> io::Result<()> {
 pub fn write_figures(path: &Path, runs: &[Contender]) -> io::Result<()> {
     table(path, |rows| {
         let headings = runs[0].figures.iter().map(|&(heading, _)| heading);
-        rows.write_record(["protocol", "converged", "convergence_s"].into_iter().chain(headings))?;
+        let first = ["protocol", "converged", "convergence_s"];
+        rows.write_record(first.into_iter().chain(headings).chain([SENDING_CONVERGENCE]))?;
         runs.iter().try_for_each(|run| {
-            let took = run.verdict.convergence.map(|took| took.as_secs_f64());
+            let [took, sending] =
+                [run.verdict.convergence, run.verdict.sending_convergence].map(in_seconds);
             let cells: Vec<_> = run.figures.iter().map(|(_, cell)| inert(cell)).collect();
-            rows.serialize((inert(run.protocol), run.verdict.converged, took, cells))
+            rows.serialize((inert(run.protocol), run.verdict.converged, took, cells, sending))
         })
     })
 }
@@ -92,6 +98,10 @@ fn joined<const N: usize>(series: [&Series; N]) -> impl Iterator<Item = (f64, [O
         let values = readers.each_mut().map(|value_at| value_at(time));
         (time, values.map(|value| (!value.is_nan()).then_some(value as u64)))
     })
+}
+
+fn in_seconds(time: Option<Duration>) -> Option<f64> {
+    time.map(|time| time.as_secs_f64())
 }
 
 fn seconds(time: f64) -> String {

@@ -9,7 +9,7 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 
-use tidemark_model::{Scenario, Trace};
+use tidemark_model::{Recording, Scenario};
 use tidemark_solver::Verdict;
 
 use crate::history::History;
@@ -23,23 +23,23 @@ const REPORT: &str = "report.html";
 /// The first line of a scenario that a run wrote, and that the next may replace.
 const SCENARIO_MARK: &str = "# The scenario as it ran. The next run in this folder replaces it.";
 /// The drawings that not every run has.
-const DRAWINGS: [&str; 6] = ["rates", "delivered", "distance", "load", "phi", "topology"];
+const DRAWINGS: [&str; 7] =
+    ["sending", "rates", "delivered", "distance", "load", "phi", "topology"];
 
 /// Writes the report of a run into `dir`. `network` is `bmv2`, `embedded` or `sim`.
 pub fn write_run(
     dir: &Path,
     scenario: &Scenario,
-    trace: &Trace,
-    verdict: &Verdict,
+    recording: &Recording,
+    outcome: &Outcome,
     network: &str,
 ) -> io::Result<()> {
     create_folder(dir)?;
-    let outcome = Outcome::of_run(scenario, trace, verdict);
-    stored::write(dir, write_scenario(dir, scenario)?, trace, &outcome, network)?;
+    stored::write(dir, write_scenario(dir, scenario)?, recording, outcome, network)?;
     write_text(&dir.join(DISSECTOR_FILE), &dissector())?;
-    let history = History::of_run(scenario, trace, verdict.tolerance);
-    let origin = Origin { network: Some(network), from_captures: false, warnings: &[] };
-    let report = Report::new(&history, &outcome, origin);
+    let history = History::of_run(scenario, recording, outcome.tolerance);
+    let origin = Origin { network: Some(network), from_captures: false };
+    let report = Report::new(&history, outcome, origin);
     write_text(&dir.join(REPORT), &report)?;
     write_for_papers(dir, &report)
 }
@@ -47,10 +47,10 @@ pub fn write_run(
 /// One protocol's run in a comparison.
 pub struct Contender<'a> {
     pub protocol: &'a str,
-    pub trace: &'a Trace,
+    pub recording: &'a Recording,
     pub verdict: &'a Verdict,
-    /// The protocol's row of the table, as headings and cells. All contenders have the same
-    /// headings.
+    /// The protocol's row of the table after its sending convergence, as headings and cells. All
+    /// contenders have the same headings.
     pub figures: Vec<(&'static str, String)>,
 }
 
@@ -63,7 +63,7 @@ pub fn write_comparison(dir: &Path, scenario: &Scenario, runs: &[Contender]) -> 
     write_scenario(dir, scenario)?;
     let histories: Vec<_> = runs
         .iter()
-        .map(|run| History::of_run(scenario, run.trace, run.verdict.tolerance))
+        .map(|run| History::of_run(scenario, run.recording, run.verdict.tolerance))
         .collect();
     let page = Comparison::new(scenario, runs, &histories);
     write_text(&dir.join(REPORT), &page)?;

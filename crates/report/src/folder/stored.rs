@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tidemark_model::{FlowTrace, Level, LinkId, LinkTrace, Rate, Scenario, Step, Trace};
+use tidemark_model::{FlowTrace, Level, LinkId, LinkTrace, Rate, Recording, Scenario, Step, Trace};
 
 use super::write_file;
 use crate::at_path;
@@ -22,7 +22,7 @@ pub struct StoredRun {
     /// `bmv2`, `embedded` or `sim`.
     pub network: String,
     pub scenario: Scenario,
-    pub trace: Trace,
+    pub recording: Recording,
 }
 
 #[derive(Serialize)]
@@ -31,7 +31,7 @@ struct Written<'a> {
     switch: &'a str,
     #[serde(flatten)]
     outcome: &'a Outcome,
-    recording: Option<Recording>,
+    recording: Option<Samples>,
 }
 
 #[derive(Deserialize)]
@@ -42,16 +42,18 @@ struct Versioned {
 #[derive(Deserialize)]
 struct Read {
     switch: String,
-    recording: Option<Recording>,
+    recording: Option<Samples>,
 }
 
 /// Times are in nanoseconds.
 #[derive(Serialize, Deserialize)]
-struct Recording {
+struct Samples {
     /// The text of a scenario file.
     scenario: String,
     end_ns: u64,
     control_packets: u64,
+    #[serde(default)]
+    data_packets: bool,
     steps: Vec<Step>,
     flows: Vec<FlowRecording>,
     links: Vec<LinkRecording>,
@@ -61,6 +63,8 @@ struct Recording {
 struct FlowRecording {
     name: String,
     allowed_bps: Vec<(u64, Rate)>,
+    #[serde(default)]
+    sending_bps: Vec<(u64, Rate)>,
     received_bytes: Vec<(u64, u64)>,
 }
 
@@ -75,13 +79,15 @@ struct LinkRecording {
 pub fn write(
     dir: &Path,
     scenario_text: String,
-    trace: &Trace,
+    recording: &Recording,
     outcome: &Outcome,
     network: &str,
 ) -> io::Result<()> {
-    let flow = |flow: &FlowTrace| FlowRecording {
+    let trace = &recording.trace;
+    let flow = |(index, flow): (usize, &FlowTrace)| FlowRecording {
         name: flow.name.clone(),
         allowed_bps: in_nanos(&flow.allowed),
+        sending_bps: recording.sending.get(index).map(|rates| in_nanos(rates)).unwrap_or_default(),
         received_bytes: in_nanos(&flow.delivered),
     };
     let link = |link: &LinkTrace| LinkRecording {
@@ -90,12 +96,13 @@ pub fn write(
         peak_queue_bytes: link.peak_queue_bytes,
         dropped: link.dropped,
     };
-    let recording = (trace.flows.len() <= MOST_FLOWS).then(|| Recording {
+    let recording = (trace.flows.len() <= MOST_FLOWS).then(|| Samples {
         scenario: scenario_text,
         end_ns: trace.end.as_nanos() as u64,
         control_packets: trace.control_packets,
+        data_packets: recording.data_packets,
         steps: trace.steps.clone(),
-        flows: trace.flows.iter().map(flow).collect(),
+        flows: trace.flows.iter().enumerate().map(flow).collect(),
         links: trace.links.iter().map(link).collect(),
     });
     let written = Written { format: FORMAT, switch: network, outcome, recording };
@@ -122,7 +129,7 @@ impl StoredRun {
             );
         }
         let Read { switch, recording } = serde_json::from_slice(bytes)?;
-        let recording = recording.ok_or("the run was too large to be stored whole")?;
+        let mut recording = recording.ok_or("the run was too large to be stored whole")?;
         let scenario = Scenario::parse(&recording.scenario)?;
         let names_no_link = |step: &Step| match step.change {
             tidemark_model::Change::Capacity { link, .. }
@@ -134,6 +141,8 @@ impl StoredRun {
         if recording.steps.iter().any(names_no_link) {
             return Err("a step names a link that the scenario lacks".into());
         }
+        let sending = |flow: &mut FlowRecording| from_nanos(std::mem::take(&mut flow.sending_bps));
+        let sending = recording.flows.iter_mut().map(sending).collect();
         let flow = |flow: FlowRecording| FlowTrace {
             name: flow.name,
             allowed: from_nanos(flow.allowed_bps),
@@ -152,7 +161,9 @@ impl StoredRun {
             links: recording.links.into_iter().map(link).collect(),
             control_packets: recording.control_packets,
         };
-        Ok(Self { network: switch, scenario, trace })
+        let mut whole = Recording::from(trace);
+        (whole.sending, whole.data_packets) = (sending, recording.data_packets);
+        Ok(Self { network: switch, scenario, recording: whole })
     }
 }
 

@@ -33,6 +33,8 @@ pub struct History<'a> {
 pub struct FlowHistory<'a> {
     pub name: &'a str,
     pub allowed: Series,
+    /// What its source sent at, or was shaped to. Empty if that was not recorded.
+    pub sending: Series,
     pub fair: Series,
     /// The receiver's running count of bytes.
     pub received: &'a [(Duration, u64)],

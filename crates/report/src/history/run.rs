@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use tidemark_model::{FlowTrace, LinkId, Rate, Scenario, Step, Trace};
+use tidemark_model::{FlowTrace, LinkId, Rate, Recording, Scenario, Step};
 use tidemark_solver::{Phase, phases};
 
 use super::links::{self, Shift};
@@ -25,7 +25,8 @@ struct Stint {
 type Indices<'a> = HashMap<&'a str, usize>;
 
 impl<'a> History<'a> {
-    pub fn of_run(scenario: &'a Scenario, trace: &'a Trace, tolerance: f64) -> Self {
+    pub fn of_run(scenario: &'a Scenario, recording: &'a Recording, tolerance: f64) -> Self {
+        let trace = &recording.trace;
         let rank: Indices = scenario.flow_order.iter().map(String::as_str).zip(0..).collect();
         let mut traces: Vec<&FlowTrace> =
             trace.flows.iter().filter(|flow| !flow.allowed.is_empty()).collect();
@@ -44,7 +45,12 @@ impl<'a> History<'a> {
         let stints = replay(scenario, &steps, &indices, &mut flows);
         let mut shifts = Vec::new();
         for ((flow, trace), stints) in flows.iter_mut().zip(&traces).zip(&stints) {
-            flow.allowed = allowed(&trace.allowed, stints, &mut shifts);
+            flow.allowed = while_sending(&trace.allowed, stints, &mut shifts);
+        }
+        for (trace, sending) in trace.flows.iter().zip(&recording.sending) {
+            if let Some(&index) = indices.get(&*trace.name).filter(|_| !sending.is_empty()) {
+                flows[index].sending = while_sending(sending, &stints[index], &mut Vec::new());
+            }
         }
 
         let most = (SOLVED_FLOWS / flows.len().max(1)).clamp(2, MOST_PHASES);
@@ -90,8 +96,8 @@ fn replay(
     stints
 }
 
-/// The allowed rate while the flow sends. What it does to links' loads goes into `shifts`.
-fn allowed<'s>(
+/// A rate while the flow sends. What it does to links' loads goes into `shifts`.
+fn while_sending<'s>(
     samples: &[(Duration, Rate)],
     stints: &'s [Stint],
     shifts: &mut Vec<Shift<'s>>,

@@ -31,7 +31,14 @@ impl<'a> Comparison<'a> {
             .map(|((run, history), flows)| {
                 (
                     run.protocol,
-                    Plotter { history, flows, links: &[], time: time.clone(), tolerance },
+                    Plotter {
+                        history,
+                        flows,
+                        links: &[],
+                        time: time.clone(),
+                        tolerance,
+                        sending: None,
+                    },
                 )
             })
             .collect();
@@ -39,6 +46,10 @@ impl<'a> Comparison<'a> {
             text::count(histories[0].flows.len(), "flow"),
             text::count(scenario.topology.switches().len(), "switch"),
             format!("{} long", text::time(end)),
+            format!(
+                "timed from the last change, at {}",
+                text::time(runs[0].verdict.last_change.as_secs_f64())
+            ),
         ];
         if chosen[0].len() < histories[0].flows.len() {
             facts.push(format!("rates are drawn for {}", text::count(chosen[0].len(), "flow")));
@@ -69,12 +80,14 @@ impl Display for Comparison<'_> {
         super::begin(f, &title, FROM_RUN)?;
         super::header(f, &title, "", &self.facts)?;
         writeln!(f, r#"<main class="comparison">"#)?;
-        let mut columns = vec!["protocol"];
+        let mut columns = vec!["protocol", "sending convergence"];
         columns.extend(self.runs[0].figures.iter().map(|&(heading, _)| heading));
         tables::begin(f, "protocols", "Figures", self.runs.len(), &columns)?;
         for (rank, run) in self.runs.iter().enumerate() {
             write!(f, r#"<tr data-key="p{rank}" tabindex="0">"#)?;
             tables::name(f, plot::colour(rank, self.runs.len()), run.protocol)?;
+            let took = run.verdict.sending_convergence.map(|took| text::time(took.as_secs_f64()));
+            write!(f, "<td>{}", took.as_deref().unwrap_or("–"))?;
             run.figures.iter().try_for_each(|(_, cell)| write!(f, "<td>{}", Escaped(cell)))?;
         }
         f.write_str(tables::END)?;

@@ -3,10 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt::{self, Display, Formatter};
-use std::time::Duration;
 
 use super::{FROM_CAPTURES, FROM_RUN, tables};
-use crate::history::History;
+use crate::history::{History, Settling};
 use crate::outcome::{FlowOutcome, Outcome};
 use crate::plot::{Chart, Map, Plotter, TimeAxis};
 use crate::text::{self, Escaped};
@@ -23,7 +22,6 @@ pub struct Origin<'a> {
     /// `bmv2`, `embedded` or `sim`, if a run is known.
     pub network: Option<&'a str>,
     pub from_captures: bool,
-    pub warnings: &'a [String],
 }
 
 pub struct Report<'a> {
@@ -47,30 +45,24 @@ impl<'a> Report<'a> {
             links.sort_by_key(|&index| Reverse(history.links[index].holds));
             links.truncate(MOST_LINKS);
         }
-        let time = TimeAxis::new(history.end, &history.settlings);
+        let sending = Some(Settling::new(outcome.last_change, outcome.sending_convergence));
+        let mut magnified = history.settlings.clone();
+        if let (Some(last), Some(took)) = (magnified.last_mut(), outcome.sending_convergence) {
+            last.took = last.took.map(|allowed| allowed.max(took.as_secs_f64()));
+        }
+        let time = TimeAxis::new(history.end, &magnified);
         let tolerance = outcome.tolerance;
-        let charts = Plotter { history, flows: &flows, links: &links, time, tolerance }.charts();
+        let charts =
+            Plotter { history, flows: &flows, links: &links, time, tolerance, sending }.charts();
         let map = history.topology.and_then(|topology| Map::new(topology, &history.links));
         Self { history, outcome, charts, map, origin, flows, links, figures }
     }
 
     fn title(&self) -> String {
-        let protocol = &self.outcome.protocol;
-        match (self.outcome.converged, self.outcome.convergence) {
-            (true, Some(Duration::ZERO)) => {
-                format!("{protocol} had no rate to move after the last change")
-            }
-            (true, Some(took)) => {
-                format!("{protocol} converged in {}", text::time(took.as_secs_f64()))
-            }
-            (true, None) => format!("{protocol} holds steady rates"),
-            (false, _) if self.origin.from_captures => format!("{protocol} has not settled"),
-            (false, _) => format!("{protocol} did not converge"),
-        }
+        format!("{} {}", self.outcome.protocol, self.outcome.headline())
     }
 
     fn facts(&self) -> Vec<String> {
-        let Outcome { tolerance, last_change, .. } = *self.outcome;
         let network = self.origin.network.map(|network| match network {
             "bmv2" => "BMv2",
             "embedded" => "embedded switch",
@@ -82,15 +74,12 @@ impl<'a> Report<'a> {
         facts.push(text::count(self.history.flows.len(), "flow"));
         facts.extend(self.history.topology.map(|t| text::count(t.switches().len(), "switch")));
         facts.push(format!("{} long", text::time(self.history.end)));
-        facts.push(format!("last change at {}", text::time(last_change.as_secs_f64())));
-        let goal = if self.origin.from_captures { "final" } else { "fair" };
-        facts.push(format!("tolerance {} of each {goal} rate", text::percent(tolerance)));
         facts
     }
 
-    /// What the page leaves out, and what the analysis warns of.
+    /// What the page leaves out, and the warnings.
     fn notes(&self) -> Vec<String> {
-        let mut notes = self.origin.warnings.to_vec();
+        let mut notes = self.outcome.warnings.to_vec();
         if self.flows.len() < self.history.flows.len() {
             notes.push(format!(
                 "this page has {} of the {}: the slowest to settle and an even sample. The \
@@ -136,9 +125,11 @@ impl Display for Report<'_> {
         super::header(
             f,
             &title,
-            if self.outcome.converged { "good" } else { "bad" },
+            if self.outcome.converged && self.outcome.shortfall.is_none() { "good" } else { "bad" },
             &self.facts(),
         )?;
+        let goal = if self.origin.from_captures { "final" } else { "fair" };
+        writeln!(f, r#"<p class="meaning">{}</p>"#, self.outcome.explanation(goal).join(" "))?;
         for note in self.notes() {
             writeln!(f, r#"<p class="note">Note: {}.</p>"#, Escaped(&note))?;
         }

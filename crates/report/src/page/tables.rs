@@ -85,7 +85,11 @@ pub fn flows(f: &mut Formatter, report: &Report) -> fmt::Result {
         if has_data {
             rate(figures.and_then(|flow| flow.delivered)).fmt(f)?;
         }
-        let took = figures.and_then(|flow| flow.convergence).map(|took| took.as_secs_f64());
+        let took = figures.and_then(|flow| match report.outcome.sending_convergence {
+            Some(_) => flow.sending_convergence,
+            None => flow.convergence,
+        });
+        let took = took.map(|took| took.as_secs_f64());
         match (figures, took) {
             (None, _) => write!(f, "<td>stopped")?,
             (Some(_), None) => write!(f, r#"<td class="bad" data-value="1e99">not yet"#)?,

@@ -17,6 +17,8 @@ pub struct Plotter<'a> {
     pub links: &'a [usize],
     pub time: TimeAxis,
     pub tolerance: f64,
+    /// The last change, and how long sources then took to send at their fair rates.
+    pub sending: Option<Settling>,
 }
 
 impl Plotter<'_> {
@@ -24,8 +26,27 @@ impl Plotter<'_> {
     pub fn charts(&self) -> Vec<Chart> {
         let mut charts = vec![self.allowed(), self.delivered(), self.load(), self.level()];
         charts.insert(if self.flows.len() > NAMED { 0 } else { 2 }, self.distance());
+        // It would repeat the allowed rates, unless sources hold increases back.
+        let differs = |flow: &FlowHistory| !flow.sending.values().eq(flow.allowed.values());
+        let lags = self
+            .sending
+            .zip(self.history.settlings.last())
+            .is_some_and(|(sending, allowed)| sending.took != allowed.took);
+        if lags || self.history.flows.iter().any(differs) {
+            charts.insert(0, self.sending());
+        }
         charts.retain(|chart| chart.lines.iter().any(|line| line.kind == Kind::Seen));
         charts
+    }
+
+    fn sending(&self) -> Chart {
+        let lines = self.flow_lines(|flow| flow.sending.clone());
+        Chart {
+            title: "Sending rates".into(),
+            caption: "What each source sent at, or was shaped to.".into(),
+            settlings: self.sending.into_iter().collect(),
+            ..self.chart("sending", "sending rate", rate_axis(&lines, f64::MAX), lines)
+        }
     }
 
     fn allowed(&self) -> Chart {
@@ -183,7 +204,7 @@ pub fn comparison(runs: &[(&str, Plotter)]) -> Vec<Chart> {
         let stem = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
         (panel.id, panel.title) = (format!("rates-{stem}"), (*name).to_owned());
         panel.caption = match plotter.history.settlings.last().and_then(|last| last.took) {
-            Some(took) => format!("Converged in {}.", text::time(took)),
+            Some(took) => format!("The allowed rates settled in {}.", text::time(took)),
             None => "Did not converge.".into(),
         };
         panel.frame = Frame::new(660.0, 300.0, 160.0);

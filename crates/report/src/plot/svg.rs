@@ -110,7 +110,7 @@ impl Chart {
             if to > taken_from || to - from < if number == 0 { 2.0 } else { 40.0 } {
                 continue;
             }
-            let words = if to - from > 130.0 { "converged in " } else { "" };
+            let words = if to - from > 130.0 { "settled in " } else { "" };
             let (middle, bar) = (tenths((from + to) / 2.0), top - 7.0);
             write!(f, r#"<path d="M{from} {top}V{bar}H{to}V{top}" fill="none" stroke="{INK}"/>"#)?;
             write!(f, r#"<path d="M{to} {top}V{bottom}" stroke="{INK}" stroke-dasharray="1 3"/>"#)?;

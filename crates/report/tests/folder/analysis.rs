@@ -6,13 +6,13 @@ use tidemark_model::Rate;
 use tidemark_protocols::PROTOCOLS;
 use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::wire::{Flags, FlowId, RM_PORT, Rm};
-use tidemark_report::{Analysis, analyze};
+use tidemark_report::{Analysis, Outcome, analyze};
 
 use crate::{Captured, EVENTFUL, Run, write_capture};
 
 pub fn analyzed<'a>(frames: impl IntoIterator<Item = &'a Captured>) -> Analysis {
     let dir = tempfile::tempdir().unwrap();
-    analyze(&write_capture(dir.path().join("a.pcap"), frames), None).unwrap()
+    analyze(&[write_capture(dir.path().join("a.pcap"), frames)], None).unwrap()
 }
 
 pub fn rates(analysis: &Analysis) -> Vec<(&str, u64)> {
@@ -57,8 +57,8 @@ fn convergence_and_delivery_agree_with_the_judge() {
     for protocol in ["gmm", "mr-asap", "b-neck"] {
         for scenario in ["three-node", "mesh", EVENTFUL] {
             let run = Run::of(scenario, protocol);
-            let Analysis { outcome, warnings, .. } = analyzed(&run.frames);
-            assert_eq!(warnings, [""; 0], "{protocol}");
+            let Analysis { outcome, .. } = analyzed(&run.frames);
+            assert_eq!(outcome.warnings, [""; 0], "{protocol}");
             assert_eq!(outcome.last_change, run.verdict.last_change, "{protocol}");
             assert_eq!(outcome.convergence, run.verdict.convergence, "{protocol}");
             for flow in &outcome.flows {
@@ -67,6 +67,22 @@ fn convergence_and_delivery_agree_with_the_judge() {
             }
         }
     }
+}
+
+#[test]
+fn captures_show_receivers_that_got_far_less_than_was_allowed() {
+    let (run, mut count) = (Run::of("three-node", "gmm"), 0);
+    let is_lost = |frame: &Captured| {
+        let datagram = Datagram::parse(&frame.bytes).unwrap();
+        frame.arriving && datagram.port != RM_PORT && datagram.from.octets() == [10, 0, 0, 1]
+    };
+    let half_lost = run.frames.iter().filter(|frame| {
+        count += usize::from(is_lost(frame));
+        !is_lost(frame) || count % 2 == 0
+    });
+    let Outcome { shortfall, warnings, .. } = analyzed(half_lost).outcome;
+    assert_eq!(shortfall.unwrap().flows, ["s1"]);
+    assert!(warnings.concat().contains("1 flow delivered only"), "{warnings:?}");
 }
 
 #[test]
@@ -92,7 +108,7 @@ fn a_capture_that_ends_while_rates_move_says_so() {
         let analysis = analyzed(run.frames.iter().filter(|frame| frame.at < end));
         assert!(!analysis.outcome.converged, "{end:?}");
         assert_eq!(analysis.outcome.convergence, None);
-        assert!(analysis.warnings.concat().contains("ends before"));
+        assert!(analysis.outcome.warnings.concat().contains("ends before"));
     }
 }
 
@@ -113,7 +129,7 @@ fn a_capture_away_from_the_source_says_so() {
     };
     let analysis = analyzed(run.frames.iter().filter(at_destination));
     assert_eq!(analysis.outcome.flows.len(), 4);
-    assert!(analysis.warnings[0].contains("away from the source, as far as hop 3"));
+    assert!(analysis.outcome.warnings[0].contains("away from the source, as far as hop 3"));
 }
 
 #[test]
@@ -125,7 +141,7 @@ fn data_seen_only_as_it_was_sent_is_not_passed_off_as_delivered() {
         Captured { bytes: datagram.emit(), ..*frame }
     });
     let frames: Vec<_> = run.frames.iter().filter(|f| is_rm(f)).cloned().chain(sent).collect();
-    assert!(analyzed(&frames).warnings[0].contains("what was sent"));
+    assert!(analyzed(&frames).outcome.warnings[0].contains("what was sent"));
 }
 
 #[test]
@@ -166,7 +182,10 @@ fn the_history_follows_each_flow_to_its_end() {
 fn a_flow_that_falls_silent_gets_a_warning() {
     let mut packets = vec![(0, 1, Flags::START, 9), (10, 1, GRANT, 5), (60, 1, GRANT, 5)];
     packets.push((3000, 1, Flags::NONE, 9));
-    assert!(analyzed(&script(&packets)).warnings[0].starts_with("grants for f stop long before"));
+    assert!(
+        analyzed(&script(&packets)).outcome.warnings[0]
+            .starts_with("grants for f stop long before")
+    );
 }
 
 #[test]

@@ -1,9 +1,12 @@
 //! Captures as other tools write them, whole and broken.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapReader, PcapWriter};
 use pcap_file::pcapng::PcapNgWriter;
@@ -16,9 +19,9 @@ use crate::{Captured, EPOCH, Run, write_capture};
 
 /// Equal but for timestamps that have only microseconds.
 fn assert_alike(path: &Path, run: &Run) {
-    let (got, want) = (analyze(path, None).unwrap(), analyzed(&run.frames));
+    let (got, want) = (analyze(&[path], None).unwrap(), analyzed(&run.frames));
     assert_eq!(rates(&got), rates(&want));
-    assert_eq!(got.warnings, [""; 0]);
+    assert_eq!(got.outcome.warnings, [""; 0]);
     let took = |analysis: &Analysis| analysis.outcome.convergence.unwrap();
     assert!(took(&got).abs_diff(took(&want)) < Duration::from_micros(2));
     for (got, want) in got.outcome.flows.iter().zip(&want.outcome.flows) {
@@ -73,7 +76,7 @@ fn pcapng_reads_as_pcap_does() {
 
     let bytes = fs::read(&path).unwrap();
     fs::write(&path, &bytes[..bytes.len() - 7]).unwrap();
-    assert!(analyze(&path, None).unwrap().warnings[0].contains("cut off"));
+    assert!(analyze(&[&path], None).unwrap().outcome.warnings[0].contains("cut off"));
 }
 
 #[test]
@@ -86,25 +89,56 @@ fn the_parts_of_a_rotated_capture_are_joined() {
 }
 
 #[test]
+fn gzipped_captures_are_read_and_those_that_are_skipped_are_named() {
+    let (run, dir) = (Run::of("three-node", "gmm"), tempfile::tempdir().unwrap());
+    let path = |name: &str| dir.path().join(name);
+    let (early, late) = run.frames.split_at(run.frames.len() / 3);
+    write_capture(path("b.pcap"), late);
+    let plain = fs::read(write_capture(path("a.pcap"), early)).unwrap();
+    fs::remove_file(path("a.pcap")).unwrap();
+    let mut packer = GzEncoder::new(File::create(path("a.pcap.gz")).unwrap(), Compression::fast());
+    packer.write_all(&plain).unwrap();
+    packer.finish().unwrap();
+    assert_alike(dir.path(), &run);
+    let both = analyze(&[path("a.pcap.gz"), path("b.pcap")], None).unwrap();
+    assert_eq!(both.outcome.convergence, run.verdict.convergence);
+
+    fs::create_dir(path("more")).unwrap();
+    for name in ["more/a.pcap", "c.dump"] {
+        fs::write(path(name), &plain).unwrap();
+    }
+    fs::write(path("d.pcap.zst"), b"\x28\xb5\x2f\xfd").unwrap();
+    fs::write(path("notes.txt"), "no capture").unwrap();
+    let warnings = analyze(&[dir.path()], None).unwrap().outcome.warnings;
+    let skipped = ["c.dump was skipped", "d.pcap.zst was skipped", "more was skipped"];
+    assert_eq!(warnings.len(), skipped.len(), "{warnings:?}");
+    assert!(warnings.iter().zip(skipped).all(|(warning, words)| warning.contains(words)));
+}
+
+#[test]
 fn a_cut_off_capture_gives_what_it_has_and_a_warning() {
     let (run, dir) = (Run::of("three-node", "gmm"), tempfile::tempdir().unwrap());
     let path = run.capture(dir.path());
     let bytes = fs::read(&path).unwrap();
     fs::write(&path, &bytes[..(bytes.len() / 2) | 1]).unwrap();
-    let analysis = analyze(&path, None).unwrap();
+    let analysis = analyze(&[&path], None).unwrap();
     assert_eq!(rates(&analysis), rates(&analyzed(&run.frames)));
     assert!(analysis.outcome.converged);
-    assert!(analysis.warnings[0].contains("all.pcap is cut off after"));
+    assert!(analysis.outcome.warnings[0].contains("all.pcap is cut off after"));
 }
 
 #[test]
 fn what_cannot_be_analyzed_is_refused_with_the_cause() {
     let (run, dir) = (Run::of("three-node", "gmm"), tempfile::tempdir().unwrap());
     let path = dir.path().join("a.pcap");
-    let refusal = |path: &Path| analyze(path, None).err().unwrap().to_string();
+    let refusal = |path: &Path| analyze(&[path], None).err().unwrap().to_string();
     assert!(refusal(dir.path()).contains("has no .pcap"));
     assert!(refusal(&path).contains("No such file"));
-    for (bytes, cause) in [(&b"[[link]]"[..], "not a pcap"), (b"\x1f\x8b\x08\0", "gunzip")] {
+    for (bytes, cause) in [
+        (&b"[[link]]"[..], "not a pcap"),
+        (b"\x1f\x8b\x08\0", "gzip stream is damaged"),
+        (b"BZh9", "bzip2"),
+    ] {
         fs::write(&path, bytes).unwrap();
         assert!(refusal(&path).contains(cause));
     }
@@ -126,8 +160,8 @@ fn damage_anywhere_in_a_capture_causes_no_panic() {
         let mut bytes = whole.clone();
         bytes[at] ^= 0xff;
         fs::write(&path, bytes).unwrap();
-        if let Ok(mut analysis) = analyze(&path, None) {
-            tidemark_report::write_analysis(&mut analysis, &path, None).unwrap();
+        if let Ok(mut analysis) = analyze(&[&path], None) {
+            tidemark_report::write_analysis(&mut analysis, &[&path], None).unwrap();
             analyzed += 1;
         }
     }

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use tidemark_report::{Contender, StoredRun, analyze, write_analysis, write_comparison, write_run};
-use tidemark_solver::judge;
+use tidemark_report::{Contender, StoredRun, analyze, write_analysis, write_comparison};
+use tidemark_solver::judge_recording;
 
 use crate::{EVENTFUL, HOSTILE, Run, crowd, read};
 
@@ -14,26 +14,27 @@ fn rows(dir: impl AsRef<Path>, name: &str) -> Vec<Vec<String>> {
 }
 
 fn analyze_and_write(captures: &Path) -> (String, Vec<String>) {
-    let mut analysis = analyze(captures, None).unwrap();
-    let page = write_analysis(&mut analysis, captures, None).unwrap();
-    (page.file_name().unwrap().to_string_lossy().into_owned(), analysis.warnings)
+    let mut analysis = analyze(&[captures], None).unwrap();
+    let page = write_analysis(&mut analysis, &[captures], None).unwrap();
+    (page.file_name().unwrap().to_string_lossy().into_owned(), analysis.outcome.warnings)
 }
 
 #[test]
 fn a_stored_run_reads_back_as_it_was() {
     let run = Run::of(EVENTFUL, "gmm");
     let stored = StoredRun::open(run.folder().path()).unwrap();
-    assert_eq!((stored.scenario, stored.trace, &*stored.network), (run.scenario, run.trace, "sim"));
+    assert_eq!((stored.scenario, stored.recording), (run.scenario, run.recording));
+    assert_eq!(stored.network, "sim");
 }
 
 #[test]
 fn a_run_stored_in_format_1_still_opens() {
     let stored = StoredRun::open(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-1"));
-    let StoredRun { scenario, trace, .. } = stored.unwrap();
-    let verdict = judge(&scenario, &trace, 0.01);
+    let StoredRun { scenario, recording, .. } = stored.unwrap();
+    let verdict = judge_recording(&scenario, &recording, 0.01);
     let rates: Vec<_> = verdict.flows.iter().map(|flow| (&*flow.name, flow.rate.bps())).collect();
     assert_eq!(rates, [("steady", 100_000), ("late", 300_000)]);
-    assert!(verdict.converged);
+    assert_eq!((verdict.converged, verdict.sending_convergence), (true, None));
 }
 
 #[test]
@@ -92,13 +93,13 @@ fn a_run_replaces_its_own_files_and_no_others() {
     let dir = Run::of("three-node", "gmm").folder();
     assert!(dir.path().join("delivered.svg").exists());
     fs::write(dir.path().join("scenario.toml"), "# mine").unwrap();
-    let Run { scenario, trace, verdict, .. } = Run::of(&crowd(2), "gmm");
-    write_run(dir.path(), &scenario, &trace, &verdict, "sim").unwrap();
+    let run = Run::of(&crowd(2), "gmm");
+    run.write(dir.path());
     assert!(!dir.path().join("delivered.svg").exists());
     assert_eq!(read(&dir, "scenario.toml"), "# mine");
     assert_eq!(
         tidemark_model::Scenario::parse(&read(&dir, "scenario.run.toml")).unwrap(),
-        scenario
+        run.scenario
     );
 }
 
@@ -150,9 +151,9 @@ fn a_comparison_draws_every_protocol_on_the_same_axes() {
     let runs = ["gmm", "b-neck"].map(|protocol| Run::of("three-node", protocol));
     let contenders = runs.each_ref().map(|run| Contender {
         protocol: &run.scenario.protocol,
-        trace: &run.trace,
+        recording: &run.recording,
         verdict: &run.verdict,
-        figures: vec![("control packets", run.trace.control_packets.to_string())],
+        figures: vec![("control packets", run.recording.trace.control_packets.to_string())],
     });
     let dir = tempfile::tempdir().unwrap();
     write_comparison(dir.path(), &runs[0].scenario, &contenders).unwrap();
@@ -163,5 +164,8 @@ fn a_comparison_draws_every_protocol_on_the_same_axes() {
     assert!(ticks("rates-gmm.svg").len() > 3);
     assert_eq!(ticks("rates-gmm.svg"), ticks("rates-b-neck.svg"));
     assert_eq!(read(&dir, "report.html").matches("<svg").count(), 3);
-    assert_eq!(rows(&dir, "comparison.csv")[1][3], runs[1].trace.control_packets.to_string());
+    assert_eq!(
+        rows(&dir, "comparison.csv")[1][3],
+        runs[1].recording.trace.control_packets.to_string()
+    );
 }

@@ -4,6 +4,7 @@ mod analysis;
 mod browser;
 mod capture_files;
 mod files;
+mod shortfall;
 mod wireshark;
 
 use std::cell::RefCell;
@@ -13,10 +14,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use tempfile::TempDir;
-use tidemark_model::{Scenario, Trace};
-use tidemark_report::{CaptureWriter, write_run};
-use tidemark_sim::{Frame, Options, simulate};
-use tidemark_solver::{Verdict, judge};
+use tidemark_model::{Recording, Scenario};
+use tidemark_report::{CaptureWriter, Outcome, write_run};
+use tidemark_sim::{Frame, Options, observe};
+use tidemark_solver::{Verdict, judge_recording};
 
 const EPOCH: Duration = Duration::from_secs(1_700_000_000);
 
@@ -44,7 +45,7 @@ struct Captured {
 
 struct Run {
     scenario: Scenario,
-    trace: Trace,
+    recording: Recording,
     verdict: Verdict,
     frames: Vec<Captured>,
 }
@@ -59,16 +60,27 @@ impl Run {
         let keep = |Frame { at, arriving, bytes }: Frame| {
             frames.borrow_mut().push(Captured { at, arriving, bytes: bytes.to_vec() });
         };
-        let trace =
-            simulate(&scenario, &Options { frames: Some(&keep), ..Options::default() }).unwrap();
-        let verdict = judge(&scenario, &trace, 0.01);
-        Self { scenario, trace, verdict, frames: frames.into_inner() }
+        let options = Options { frames: Some(&keep), ..Options::default() };
+        let outcome = observe(&scenario, &options).unwrap();
+        let mut recording = Recording::from(outcome.trace);
+        recording.sending = vec![Vec::new(); recording.trace.flows.len()];
+        recording.data_packets = outcome.data_packets;
+        let verdict = judge_recording(&scenario, &recording, 0.01);
+        Self { scenario, recording, verdict, frames: frames.into_inner() }
     }
 
     fn folder(&self) -> TempDir {
         let dir = tempfile::tempdir().unwrap();
-        write_run(dir.path(), &self.scenario, &self.trace, &self.verdict, "sim").unwrap();
+        self.write(dir.path());
         dir
+    }
+
+    fn outcome(&self) -> Outcome {
+        Outcome::of_run(&self.scenario, &self.recording, &self.verdict)
+    }
+
+    fn write(&self, dir: &Path) {
+        write_run(dir, &self.scenario, &self.recording, &self.outcome(), "sim").unwrap();
     }
 
     fn capture(&self, dir: &Path) -> PathBuf {

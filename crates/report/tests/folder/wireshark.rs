@@ -36,7 +36,7 @@ fn the_last_grants_that_tshark_shows_are_the_rates_that_analyze_reports() {
     let grants = fields(tshark, &capture, filter, &["tidemark.name", "tidemark.er"]);
     let last: BTreeMap<_, u64> =
         grants.iter().map(|row| (&*row[0], row[1].parse().unwrap())).collect();
-    assert_eq!(Vec::from_iter(last), rates(&analyze(&capture, None).unwrap()));
+    assert_eq!(Vec::from_iter(last), rates(&analyze(&[&capture], None).unwrap()));
 }
 
 #[test]
