@@ -1,4 +1,8 @@
-//! Fields of up to 128 bits, packed most significant bit first.
+//! Fields of up to 128 bits, packed most significant bit first, and their hashes.
+
+use crc::{CRC_16_ARC, CRC_32_ISO_HDLC, Crc};
+
+use crate::program::Algorithm;
 
 /// The number whose lowest `width` bits are set.
 pub fn ones(width: u32) -> u128 {
@@ -83,8 +87,20 @@ impl<'a> Writer<'a> {
     }
 }
 
+pub static CRC16: Crc<u16> = Crc::<u16>::new(&CRC_16_ARC);
+pub static CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
+
+pub fn hash(algorithm: Algorithm, bytes: &[u8]) -> u64 {
+    match algorithm {
+        Algorithm::Csum16 => checksum(bytes).into(),
+        Algorithm::Crc16 => CRC16.checksum(bytes).into(),
+        Algorithm::Crc32 => CRC32.checksum(bytes).into(),
+        Algorithm::Identity => bytes.iter().take(8).fold(0, |all, &it| all << 8 | u64::from(it)),
+    }
+}
+
 /// The Internet checksum of RFC 1071.
-pub fn checksum(bytes: &[u8]) -> u16 {
+fn checksum(bytes: &[u8]) -> u16 {
     let (words, rest) = bytes.as_chunks();
     let mut sum = u128::from(u64::from_be_bytes(padded(rest)));
     sum += words.iter().map(|&word| u128::from(u64::from_be_bytes(word))).sum::<u128>();

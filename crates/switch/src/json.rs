@@ -31,7 +31,7 @@ pub struct Program {
     #[serde(default)]
     pub parse_vsets: Vec<Named>,
     #[serde(default)]
-    pub counter_arrays: Vec<Named>,
+    pub counter_arrays: Vec<Counter>,
     #[serde(default)]
     pub learn_lists: Vec<Named>,
     #[serde(default)]
@@ -47,6 +47,9 @@ pub struct Named {
 pub struct HeaderType {
     pub name: String,
     pub fields: Vec<Field>,
+    /// In bytes, if it has a varbit.
+    #[serde(default)]
+    pub max_length: u32,
 }
 
 /// Its name, its width (`"*"` for a varbit) and whether it is signed.
@@ -152,12 +155,19 @@ pub struct Key {
 pub struct Entry {
     pub match_key: Vec<KeyValue>,
     pub action_entry: ActionEntry,
+    /// The lower wins.
+    #[serde(default)]
+    pub priority: u16,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
+#[serde(default)]
 pub struct KeyValue {
-    #[serde(default)]
     pub key: String,
+    pub mask: String,
+    pub prefix_length: u32,
+    pub start: String,
+    pub end: String,
 }
 
 #[derive(Deserialize)]
@@ -191,6 +201,15 @@ pub struct Meter {
     pub size: u32,
     #[serde(rename = "type")]
     pub unit: String,
+}
+
+#[derive(Deserialize)]
+pub struct Counter {
+    pub name: String,
+    #[serde(default)]
+    pub size: u32,
+    /// The table of a direct counter.
+    pub binding: Option<String>,
 }
 
 #[derive(Deserialize)]

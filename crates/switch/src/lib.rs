@@ -1,6 +1,6 @@
 //! The embedded switch: it runs what p4c compiles for BMv2, and behaves as BMv2 does.
 //!
-//! A [`Device`] is one loaded program with its tables, registers and meters, and reads no clock.
+//! A [`Device`] is one loaded program with its tables, registers, meters and counters, and reads no clock.
 //! A [`Switch`] puts one behind P4Runtime, and [`Interfaces`] connects that to Linux interfaces.
 //!
 //! This crate is internal to Tidemark: its Rust interface may change in any release.
@@ -15,6 +15,7 @@ mod machine;
 mod meter;
 mod program;
 mod server;
+mod table;
 
 pub use device::Device;
 #[cfg(target_os = "linux")]

@@ -6,7 +6,7 @@ use std::mem;
 use crate::DROP_PORT;
 use crate::bits::{self, Reader, Writer, ones};
 use crate::meter::GREEN;
-use crate::program::{Address, Field, Memory, Op, Program, Slot};
+use crate::program::{Address, Field, Input, Memory, Op, Program, Slot, Varbit};
 
 /// `instance_type` of a clone made in ingress.
 const INGRESS_CLONE: u128 = 1;
@@ -132,6 +132,9 @@ impl Machine {
                 for field in &header.fields {
                     writer.put(self.slots[usize::from(field.slot)], field.width);
                 }
+                if let Some(varbit) = &header.varbit {
+                    put_varbit(varbit, &self.slots, &mut writer);
+                }
             }
         }
         writer.finish();
@@ -187,6 +190,9 @@ impl Machine {
                 Op::Xor(it) => compute!(it, |a, b| a ^ b),
                 Op::ShiftLeft(it) => compute!(it, |a, b| if b < 128 { a << b } else { 0 }),
                 Op::ShiftRight(it) => compute!(it, |a, b| if b < 128 { a >> b } else { 0 }),
+                Op::Remainder(it) => {
+                    compute!(it, |a, b| u128::from((a as u64).checked_rem(b as u64).unwrap_or(0)));
+                }
                 Op::Least(it) => compute!(it, |a, b| a.min(b)),
                 Op::Equal(it) => compute!(it, |a, b| u128::from(a == b)),
                 Op::Less(it) => compute!(it, |a, b| u128::from(a < b)),
@@ -201,44 +207,57 @@ impl Machine {
                 Op::JumpUnlessLess(test) => jump_if!(test, >=),
                 Op::Apply { table } => {
                     let table = &memory.tables[table as usize];
-                    key.clear();
-                    key.extend(table.key.iter().map(|field| slot!(field.slot)));
-                    let found = table.entries.get(key.as_slice());
-                    slot!(program.standard.hit) = found.is_some().into();
-                    let entry = found.unwrap_or(&table.default);
+                    let row = table.look_up(|field| slot!(field.slot), key);
+                    slot!(program.standard.hit) = row.is_some().into();
+                    if let (Some(row), Some(counter)) = (row, table.counter) {
+                        memory.counters[counter].cells[row].add(packet.frame);
+                    }
+                    let entry = row.map_or(&table.default, |row| &table.at(row).1);
                     slots[program.arguments..][..entry.arguments.len()]
                         .copy_from_slice(&entry.arguments);
                     next = table.actions[entry.action].start as usize;
                 }
                 Op::Stop => return,
 
-                Op::Extract { header } => {
+                Op::Extract { header, extra } => {
                     let header = &program.headers[header as usize];
-                    let Some(rest) = packet.payload.get(header.bytes..) else {
+                    let extra = slot!(extra) as u32 as usize;
+                    let fits = extra <= header.varbit.as_ref().map_or(0, |it| it.longest);
+                    let rest = packet.payload.get(header.bytes + extra..);
+                    let Some(rest) = rest.filter(|_| fits) else {
+                        let code = rest.map_or(program.too_short, |_| program.too_long);
                         let error = program.standard.parser_error;
-                        slot!(error.slot) = program.too_short & ones(error.width);
+                        slot!(error.slot) = code & ones(error.width);
                         return;
                     };
-                    let mut reader = Reader::new(mem::replace(&mut packet.payload, rest));
+                    let all = mem::replace(&mut packet.payload, rest);
+                    let mut reader = Reader::new(all);
                     for field in &header.fields {
                         slot!(field.slot) = reader.take(field.width);
                     }
+                    if let Some(varbit) = &header.varbit {
+                        let mut reader = Reader::new(&all[header.bytes..][..extra]);
+                        varbit.words.iter().for_each(|it| slot!(it.slot) = reader.take(it.width));
+                        slot!(varbit.length.slot) = extra as u128;
+                    }
                     slot!(header.valid) = 1;
                 }
-                Op::Checksum { to, calculation } => {
+                Op::Hash { to, calculation } => {
                     let calculation = &program.calculations[calculation as usize];
                     bytes.clear();
                     let mut writer = Writer::new(bytes);
-                    for &(valid, field) in &calculation.fields {
-                        if slot!(valid) != 0 {
-                            writer.put(slot!(field.slot), field.width);
+                    for (valid, input) in &calculation.inputs {
+                        match input {
+                            _ if slot!(*valid) == 0 => {}
+                            Input::Field(field) => writer.put(slot!(field.slot), field.width),
+                            Input::Varbit(varbit) => put_varbit(varbit, slots, &mut writer),
                         }
                     }
                     writer.finish();
                     if calculation.with_payload {
                         bytes.extend_from_slice(packet.payload);
                     }
-                    slot!(to) = bits::checksum(bytes).into();
+                    slot!(to) = bits::hash(calculation.algorithm, bytes).into();
                 }
                 Op::Read { to, register, index, mask } => {
                     let cells = &mut memory.registers[register as usize].cells;
@@ -261,8 +280,23 @@ impl Machine {
                         slot!(to) = color & slot!(mask);
                     }
                 }
+                Op::Count { counter, index } => {
+                    let cells = &mut memory.counters[counter as usize].cells;
+                    if let Some(cell) = cell(cells, slot!(index)) {
+                        cell.add(packet.frame);
+                    }
+                }
             }
         }
+    }
+}
+
+fn put_varbit(varbit: &Varbit, slots: &Slots, writer: &mut Writer) {
+    let mut left = 8 * slots[usize::from(varbit.length.slot)] as u32;
+    for word in &varbit.words {
+        let width = left.min(word.width);
+        writer.put(slots[usize::from(word.slot)] >> (word.width - width), width);
+        left -= width;
     }
 }
 

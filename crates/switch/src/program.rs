@@ -3,7 +3,7 @@
 //! Every field, validity bit, constant and intermediate result has a slot. Every jump leads
 //! forward, so that each packet is done with in a bounded number of steps.
 
-use rustc_hash::FxHashMap;
+use crate::table::Table;
 
 pub type Slot = u16;
 /// An index into [`Program::code`]. While lowering, a label's number.
@@ -39,6 +39,8 @@ pub enum Op {
     Xor(Operands),
     ShiftLeft(Operands),
     ShiftRight(Operands),
+    /// Of 64-bit numbers, and 0 if `b` is.
+    Remainder(Operands),
     Least(Operands),
     Equal(Operands),
     Less(Operands),
@@ -60,15 +62,17 @@ pub enum Op {
     },
     Stop,
 
-    /// Stops with `PacketTooShort` if the header is not all there.
+    /// Stops with `PacketTooShort` if the header is not all there, and with `HeaderTooShort` if its
+    /// varbit cannot hold `extra` bytes.
     Extract {
         header: u32,
+        extra: Slot,
     },
-    Checksum {
+    Hash {
         to: Slot,
         calculation: u32,
     },
-    /// An index beyond the end does nothing, here and in the next two.
+    /// An index beyond the end does nothing, here and in the next three.
     Read {
         to: Slot,
         register: u16,
@@ -87,6 +91,10 @@ pub enum Op {
         index: Slot,
         mask: Slot,
     },
+    Count {
+        counter: u16,
+        index: Slot,
+    },
 }
 
 #[derive(Clone, Copy)]
@@ -98,14 +106,49 @@ pub struct Field {
 #[derive(Clone)]
 pub struct Header {
     pub valid: Slot,
+    /// Without the varbit, as is `bytes`.
     pub fields: Vec<Field>,
     pub bytes: usize,
+    pub varbit: Option<Varbit>,
 }
 
-/// The input of a checksum.
+impl Header {
+    /// All that an assignment copies, but for the validity.
+    pub fn contents(&self) -> impl Iterator<Item = Field> {
+        let varbit = self.varbit.iter().flat_map(|it| it.words.iter().chain([&it.length]));
+        self.fields.iter().chain(varbit).copied()
+    }
+}
+
+/// A field of variable length at the end of a header.
+#[derive(Clone)]
+pub struct Varbit {
+    /// In bytes, as is `longest`.
+    pub length: Field,
+    pub longest: usize,
+    /// Its bytes, eight to a word, and then zeros.
+    pub words: Vec<Field>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Algorithm {
+    Csum16,
+    Crc16,
+    Crc32,
+    /// The first eight bytes.
+    Identity,
+}
+
+pub enum Input {
+    Field(Field),
+    Varbit(Varbit),
+}
+
+/// A checksum or a hash.
 pub struct Calculation {
-    /// Each field counts only if the slot beside it is not zero.
-    pub fields: Vec<(Slot, Field)>,
+    pub algorithm: Algorithm,
+    /// Each counts only if the slot beside it is not zero.
+    pub inputs: Vec<(Slot, Input)>,
     pub with_payload: bool,
 }
 
@@ -130,30 +173,6 @@ pub struct Standard {
     pub clone_fields: Slot,
 }
 
-pub struct Table {
-    pub name: String,
-    pub key: Vec<Field>,
-    pub actions: Vec<Action>,
-    pub capacity: usize,
-    pub entries: FxHashMap<Box<[u128]>, Entry>,
-    pub default: Entry,
-}
-
-pub struct Action {
-    pub name: String,
-    pub widths: Vec<u32>,
-    pub start: Address,
-}
-
-#[derive(Clone)]
-pub struct Entry {
-    /// An index into [`Table::actions`].
-    pub action: usize,
-    pub arguments: Box<[u128]>,
-    /// What the controller stored with it.
-    pub note: Vec<u8>,
-}
-
 pub struct Register {
     pub name: String,
     pub cells: Vec<u128>,
@@ -164,6 +183,24 @@ pub struct MeterArray {
     pub counts_bytes: bool,
     /// A cell that is not configured says green.
     pub cells: Vec<Option<Box<crate::meter::Meter>>>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Count {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl Count {
+    pub fn add(&mut self, frame: &[u8]) {
+        self.packets = self.packets.wrapping_add(1);
+        self.bytes = self.bytes.wrapping_add(frame.len() as u64);
+    }
+}
+
+pub struct CounterArray {
+    pub name: String,
+    pub cells: Vec<Count>,
 }
 
 pub struct Program {
@@ -184,6 +221,7 @@ pub struct Program {
     pub standard: Standard,
     pub no_error: u128,
     pub too_short: u128,
+    pub too_long: u128,
 
     pub headers: Vec<Header>,
     /// Indexes into `headers`, in the deparser's order.
@@ -198,4 +236,5 @@ pub struct Memory {
     pub tables: Vec<Table>,
     pub registers: Vec<Register>,
     pub meters: Vec<MeterArray>,
+    pub counters: Vec<CounterArray>,
 }

@@ -6,10 +6,10 @@ use tidemark_proto::p4::v1::update::Type;
 use tidemark_proto::p4::v1::{Index, MeterConfig, MeterEntry};
 use tonic::Status;
 
-use super::{Device, Result, id_and_name};
+use super::{Device, Result, cells_of, id_and_name};
 use crate::LoadError;
 use crate::meter::Meter;
-use crate::program::{Memory, MeterArray};
+use crate::program::Memory;
 
 /// Another way to ask for a cell that passes everything.
 const UNLIMITED: MeterConfig = MeterConfig { cir: -1, cburst: -1, pir: -1, pburst: -1 };
@@ -40,7 +40,7 @@ impl Device {
         }
         let config = entry.config.filter(|&config| config != UNLIMITED);
         config.map(check).transpose()?;
-        let cell = cell_of(array, index)?;
+        let cell = cells_of(&array.name, array.cells.len(), Some(index))?.start;
         array.cells[cell] = config.map(|config| Box::new(Meter::new(config)));
         Ok(())
     }
@@ -53,8 +53,7 @@ impl Device {
         let mut found = Vec::new();
         for binding in bindings {
             let array = &self.machine.memory.meters[binding.index];
-            let cell = filter.index.map(|index| cell_of(array, index)).transpose()?;
-            found.extend(cell.map_or(0..array.cells.len(), |cell| cell..cell + 1).map(|cell| {
+            found.extend(cells_of(&array.name, array.cells.len(), filter.index)?.map(|cell| {
                 Entity::MeterEntry(MeterEntry {
                     meter_id: binding.id,
                     index: Some(Index { index: cell as i64 }),
@@ -68,15 +67,6 @@ impl Device {
     fn meter(&self, id: u32) -> Result<&Binding> {
         let found = self.meters.iter().find(|meter| meter.id == id);
         found.ok_or_else(|| Status::invalid_argument(format!("no meter has the id {id}")))
-    }
-}
-
-fn cell_of(array: &MeterArray, Index { index }: Index) -> Result<usize> {
-    let message = || format!("`{}` has no cell {index}", array.name);
-    match usize::try_from(index) {
-        Ok(cell) if cell < array.cells.len() => Ok(cell),
-        Ok(_) => Err(Status::unknown(message())),
-        Err(_) => Err(Status::invalid_argument(message())),
     }
 }
 

@@ -1,27 +1,31 @@
 //! A loaded program, and the P4Runtime entities through which it is controlled.
 
 mod clones;
+mod counters;
+mod keys;
 mod meters;
 mod packet_io;
 mod tables;
 
+use std::ops::Range;
 use std::time::Duration;
 
 use tidemark_p4::Pipeline;
 use tidemark_proto::bytestring;
 use tidemark_proto::p4::config::v1::{P4Info, Preamble};
-use tidemark_proto::p4::v1::{Entity, PacketIn, PacketOut, Update, entity, update};
+use tidemark_proto::p4::v1::{Entity, Index, PacketIn, PacketOut, Update, entity, update};
 use tonic::Status;
 
 use crate::LoadError;
 use crate::bits::ones;
 use crate::lower::lower;
 use crate::machine::Machine;
+use crate::program::{Count, Memory};
 use packet_io::ControllerHeader;
 
 type Result<T, E = Status> = std::result::Result<T, E>;
 
-/// A P4 program with its tables, registers and meters. It does no I/O and reads no clock.
+/// A P4 program with its tables, registers, meters and counters. It does no I/O and reads no clock.
 ///
 /// ```
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -41,6 +45,7 @@ pub struct Device {
     machine: Machine,
     tables: Vec<tables::Binding>,
     meters: Vec<meters::Binding>,
+    counters: Vec<counters::Binding>,
     packet_in: ControllerHeader,
     packet_out: ControllerHeader,
 }
@@ -51,10 +56,11 @@ impl Device {
     }
 
     pub fn load(json: &[u8], p4info: &P4Info) -> Result<Self, LoadError> {
-        let (program, memory) = lower(json)?;
+        let (program, mut memory) = lower(json)?;
         Ok(Self {
-            tables: tables::bind(p4info, &memory)?,
+            tables: tables::bind(p4info, &mut memory)?,
             meters: meters::bind(p4info, &memory)?,
+            counters: counters::bind(p4info, &memory)?,
             packet_in: ControllerHeader::new(p4info, "packet_in")?,
             packet_out: ControllerHeader::new(p4info, "packet_out")?,
             machine: Machine::new(program, memory),
@@ -106,6 +112,10 @@ impl Device {
             }
             Some(entity::Entity::TableEntry(entry)) => self.write_table(kind, entry),
             Some(entity::Entity::MeterEntry(entry)) => self.write_meter(kind, entry),
+            Some(entity::Entity::CounterEntry(entry)) => self.write_counter(kind, entry),
+            Some(entity::Entity::DirectCounterEntry(entry)) => {
+                self.write_direct_counter(kind, entry)
+            }
             Some(entity::Entity::PacketReplicationEngineEntry(entry)) => {
                 self.write_clone_session(kind, entry)
             }
@@ -118,17 +128,42 @@ impl Device {
             Some(entity::Entity::RegisterEntry(_)) | None => Err(unimplemented_entity()),
             Some(entity::Entity::TableEntry(filter)) => self.read_tables(filter),
             Some(entity::Entity::MeterEntry(filter)) => self.read_meters(filter),
+            Some(entity::Entity::CounterEntry(filter)) => self.read_counters(filter),
+            Some(entity::Entity::DirectCounterEntry(filter)) => self.read_direct_counters(filter),
             Some(entity::Entity::PacketReplicationEngineEntry(filter)) => {
                 self.read_clone_sessions(filter)
             }
         };
         Ok(found?.into_iter().map(|entity| Entity { entity: Some(entity) }).collect())
     }
+
+    fn memory(&self) -> &Memory {
+        &self.machine.memory
+    }
+
+    fn count(&self, counter: usize, cell: usize) -> Count {
+        self.memory().counters[counter].cells[cell]
+    }
+
+    fn set_count(&mut self, counter: usize, cell: usize, count: Count) {
+        self.machine.memory.counters[counter].cells[cell] = count;
+    }
+}
+
+/// The cell of a meter or counter that `index` names, or else all of them.
+fn cells_of(name: &str, size: usize, index: Option<Index>) -> Result<Range<usize>> {
+    let Some(Index { index }) = index else { return Ok(0..size) };
+    let message = || format!("`{name}` has no cell {index}");
+    match usize::try_from(index) {
+        Ok(cell) if cell < size => Ok(cell..cell + 1),
+        Ok(_) => Err(Status::unknown(message())),
+        Err(_) => Err(Status::invalid_argument(message())),
+    }
 }
 
 fn unimplemented_entity() -> Status {
     Status::unimplemented(
-        "only table entries, meter entries and clone sessions can be read and written",
+        "only tables, meters, counters and clone sessions can be read and written",
     )
 }
 

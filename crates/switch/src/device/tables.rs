@@ -2,16 +2,19 @@
 
 use tidemark_proto::bytestring::encode;
 use tidemark_proto::p4::config::v1::action_ref::Scope;
+use tidemark_proto::p4::config::v1::match_field::{Match, MatchType};
 use tidemark_proto::p4::config::v1::{self as info, P4Info};
 use tidemark_proto::p4::v1::entity::Entity;
-use tidemark_proto::p4::v1::field_match::{Exact, FieldMatchType};
 use tidemark_proto::p4::v1::update::Type;
-use tidemark_proto::p4::v1::{Action, FieldMatch, TableAction, TableEntry, action, table_action};
+use tidemark_proto::p4::v1::{Action, TableAction, TableEntry, action, table_action};
 use tonic::{Code, Status};
 
+use super::keys::{decode_key, encode_key};
 use super::{Device, Member, Result, id_and_name, is_called};
 use crate::LoadError;
-use crate::program::{Entry, Memory, Table};
+use crate::bits::ones;
+use crate::program::Memory;
+use crate::table::{Entry, Key, MatchKind, Pattern, Row, Table};
 
 /// A table as P4Info names and numbers it.
 pub struct Binding {
@@ -34,7 +37,7 @@ struct ActionBinding {
     parameters: Vec<Member>,
 }
 
-pub fn bind(p4info: &P4Info, memory: &Memory) -> Result<Vec<Binding>, LoadError> {
+pub fn bind(p4info: &P4Info, memory: &mut Memory) -> Result<Vec<Binding>, LoadError> {
     p4info
         .tables
         .iter()
@@ -47,20 +50,27 @@ fn widths(members: &[Member]) -> impl Iterator<Item = u32> {
 }
 
 impl Binding {
-    fn new(described: &info::Table, p4info: &P4Info, memory: &Memory) -> Result<Self, String> {
+    fn new(described: &info::Table, p4info: &P4Info, memory: &mut Memory) -> Result<Self, String> {
         let (id, name) = id_and_name(&described.preamble);
         let index = memory.tables.iter().position(|table| table.name == name);
         let index = index.ok_or_else(|| format!("the program has no table `{name}`"))?;
-        let table = &memory.tables[index];
+        let table = &mut memory.tables[index];
         let key: Vec<_> = described
             .match_fields
             .iter()
             .map(|it| Member::new(it.id, &it.name, it.bitwidth))
             .collect();
-        if !widths(&key).eq(table.key.iter().map(|field| field.width)) {
+        if !widths(&key).eq(table.key.iter().map(|it| it.field.width)) {
             return Err(format!("the key of `{name}` differs"));
         }
-        let bind_action = |action: &crate::program::Action| {
+        // Only P4Info tells an optional field from a ternary one.
+        for (field, described) in table.key.iter_mut().zip(&described.match_fields) {
+            let optional = Some(Match::MatchType(MatchType::Optional.into()));
+            if field.kind == MatchKind::Ternary && described.r#match == optional {
+                field.kind = MatchKind::Optional;
+            }
+        }
+        let bind_action = |action: &crate::table::Action| {
             let found =
                 p4info.actions.iter().find(|it| id_and_name(&it.preamble).1 == action.name)?;
             let id = id_and_name(&found.preamble).0;
@@ -83,20 +93,6 @@ impl Binding {
         })
     }
 
-    fn decode_key(&self, entry: &TableEntry) -> Result<Box<[u128]>> {
-        if entry.priority > 0 {
-            return Err(Status::invalid_argument(format!(
-                "entries of `{}` have no priority",
-                self.name
-            )));
-        }
-        decode(&self.name, &self.key, entry.r#match.len(), |id| {
-            let field = entry.r#match.iter().find(|field| field.field_id == id)?;
-            let FieldMatchType::Exact(exact) = field.field_match_type.as_ref()?;
-            Some(&exact.value)
-        })
-    }
-
     fn decode_action(&self, entry: &TableEntry) -> Result<Entry> {
         let Some(TableAction { r#type: Some(table_action::Type::Action(call)) }) = &entry.action
         else {
@@ -110,7 +106,7 @@ impl Binding {
             let message = format!("`{}` has no action with the id {}", self.name, call.action_id);
             return Err(Status::invalid_argument(message));
         };
-        let ActionBinding { name, scope, parameters, .. } = &self.actions[action];
+        let ActionBinding { name, scope, .. } = &self.actions[action];
         match (scope, entry.is_default_action) {
             (Scope::TableOnly, true) => {
                 Err(Status::permission_denied(format!("`{name}` cannot be the default")))
@@ -119,20 +115,14 @@ impl Binding {
                 Err(Status::permission_denied(format!("`{name}` can only be the default")))
             }
             _ => {
-                let arguments = decode(name, parameters, call.params.len(), |id| {
-                    call.params.iter().find(|param| param.param_id == id).map(|param| &param.value)
-                })?;
+                let arguments = decode_arguments(&self.actions[action], &call.params)?;
                 Ok(Entry { action, arguments, note: entry.metadata.clone() })
             }
         }
     }
 
     /// Without a key, it is the default entry.
-    fn encode(&self, key: Option<&[u128]>, entry: &Entry) -> TableEntry {
-        let field = |(member, &value): (&Member, _)| FieldMatch {
-            field_id: member.id,
-            field_match_type: Some(FieldMatchType::Exact(Exact { value: encode(value) })),
-        };
+    fn encode(&self, table: &Table, key: Option<&Key>, entry: &Entry) -> TableEntry {
         let param = |(member, &value): (&Member, _)| action::Param {
             param_id: member.id,
             value: encode(value),
@@ -142,9 +132,10 @@ impl Binding {
         let call = table_action::Type::Action(Action { action_id: action.id, params });
         TableEntry {
             table_id: self.id,
-            r#match: self.key.iter().zip(key.unwrap_or_default()).map(field).collect(),
+            r#match: key.map(|key| encode_key(table, &self.key, key)).unwrap_or_default(),
             action: Some(TableAction { r#type: Some(call) }),
-            priority: 0,
+            priority: key.map_or(0, |key| key.priority),
+            counter_data: None,
             is_default_action: key.is_none(),
             metadata: entry.note.clone(),
         }
@@ -169,31 +160,23 @@ impl Binding {
     }
 }
 
-/// The values of `owner`'s members, of which exactly `given` must have been sent.
-fn decode<'a>(
-    owner: &str,
-    members: &[Member],
-    given: usize,
-    find: impl Fn(u32) -> Option<&'a Vec<u8>>,
-) -> Result<Box<[u128]>> {
-    if given > members.len() {
-        return Err(Status::invalid_argument(format!(
-            "`{owner}` takes {} values, not {given}",
-            members.len()
-        )));
+fn decode_arguments(action: &ActionBinding, given: &[action::Param]) -> Result<Box<[u128]>> {
+    let ActionBinding { name, parameters, .. } = action;
+    if given.len() > parameters.len() {
+        let message = format!("`{name}` takes {} values, not {}", parameters.len(), given.len());
+        return Err(Status::invalid_argument(message));
     }
-    let value = |member: &Member| match find(member.id) {
-        Some(bytes) => member.decode(bytes),
-        None => Err(Status::invalid_argument(format!(
-            "`{owner}` needs an exact value for `{}`",
-            member.name
-        ))),
+    let value = |member: &Member| match given.iter().find(|it| it.param_id == member.id) {
+        Some(param) => member.decode(&param.value),
+        None => {
+            Err(Status::invalid_argument(format!("`{name}` needs a value for `{}`", member.name)))
+        }
     };
-    members.iter().map(value).collect()
+    parameters.iter().map(value).collect()
 }
 
 impl Device {
-    /// Inserts an entry by P4 names. The key is in the table's order.
+    /// Inserts an entry by P4 names. The key is in the table's order, and matches only itself.
     pub fn insert(
         &mut self,
         table: &str,
@@ -228,37 +211,50 @@ impl Device {
             given.map(|&(_, value)| value).ok_or_else(|| unknown("argument", &parameter.name))
         };
         let arguments = parameters.iter().map(argument).collect::<Result<_>>()?;
-        Ok(binding.encode(Some(key), &Entry { action: index, arguments, note: Vec::new() }))
+        let table = &self.memory().tables[binding.index];
+        let only = |(&low, it): (_, &Member)| Pattern { low, high: low, mask: ones(it.width) };
+        let patterns = key.iter().zip(&binding.key).map(only);
+        let key = Key { patterns: patterns.collect(), priority: table.has_priorities().into() };
+        Ok(binding.encode(table, Some(&key), &Entry { action: index, arguments, note: Vec::new() }))
     }
 
     pub(super) fn write_table(&mut self, kind: Type, entry: &TableEntry) -> Result<()> {
+        let counter = self.direct_counter(entry.table_id);
         let binding = find(&self.tables, entry.table_id)?;
         let (name, table) = (&binding.name, &mut self.machine.memory.tables[binding.index]);
         if entry.is_default_action {
             return binding.write_default(table, kind, entry);
         }
-        let key = binding.decode_key(entry)?;
+        let key = decode_key(table, &binding.key, entry)?;
         let new = (kind != Type::Delete).then(|| binding.decode_action(entry)).transpose()?;
+        if new.is_some() && entry.counter_data.is_some() {
+            counter.clone()?;
+        }
         // UNKNOWN is what BMv2 says whenever its tables, rather than its server, refuse.
-        match (kind, table.entries.contains_key(&key)) {
-            _ if binding.has_const_entries || key.is_empty() => {
+        match (kind, table.row_of(&key), new) {
+            _ if binding.has_const_entries || key.patterns.is_empty() => {
                 let code = if kind == Type::Insert { Code::Unknown } else { Code::NotFound };
                 Err(Status::new(code, format!("the entries of `{name}` cannot be changed")))
             }
-            (Type::Insert, true) => {
+            (Type::Insert, Some(_), _) => {
                 Err(Status::already_exists(format!("`{name}` has an entry with this key")))
             }
-            (Type::Insert, false) if table.entries.len() >= table.capacity => {
+            (Type::Insert, None, _) if table.is_full() => {
                 Err(Status::unknown(format!("`{name}` is full, with {} entries", table.capacity)))
             }
-            (Type::Modify | Type::Delete, false) => {
+            (Type::Modify | Type::Delete, None, _) => {
                 Err(Status::not_found(format!("`{name}` has no entry with this key")))
             }
-            _ => {
-                match new {
-                    Some(new) => table.entries.insert(key, new),
-                    None => table.entries.remove(&key),
-                };
+            (_, _, None) => {
+                table.remove(&key);
+                Ok(())
+            }
+            (_, _, Some(new)) => {
+                let row = table.set(key, new);
+                let data = entry.counter_data.or((kind == Type::Insert).then(Default::default));
+                if let (Ok(counter), Some(data)) = (counter, data) {
+                    self.set_data(counter, row, data);
+                }
                 Ok(())
             }
         }
@@ -271,20 +267,48 @@ impl Device {
         };
         let mut found = Vec::new();
         for binding in bindings {
-            let table = &self.machine.memory.tables[binding.index];
+            let table = &self.memory().tables[binding.index];
             if filter.is_default_action {
-                found.push(binding.encode(None, &table.default));
+                found.push(binding.encode(table, None, &table.default));
                 continue;
             }
-            let mut entries: Vec<_> = if filter.r#match.is_empty() {
-                table.entries.iter().collect()
+            let rows: Vec<_> = if filter.r#match.is_empty() {
+                table.rows().collect()
             } else {
-                table.entries.get_key_value(&binding.decode_key(filter)?).into_iter().collect()
+                table.row_of(&decode_key(table, &binding.key, filter)?).into_iter().collect()
             };
-            entries.sort_by_key(|&(key, _)| key);
-            found.extend(entries.into_iter().map(|(key, entry)| binding.encode(Some(key), entry)));
+            let counter = filter.counter_data.and_then(|_| self.direct_counter(binding.id).ok());
+            found.extend(rows.into_iter().map(|row| {
+                let (key, entry) = table.at(row);
+                let counter_data = counter.map(|counter| self.data(counter, row));
+                TableEntry { counter_data, ..binding.encode(table, Some(key), entry) }
+            }));
         }
         Ok(found.into_iter().map(Entity::TableEntry).collect())
+    }
+
+    /// The row of the entry with this key. A default entry has none, and so is not counted.
+    pub(super) fn row_of(&self, entry: &TableEntry) -> Result<Row> {
+        let binding = find(&self.tables, entry.table_id)?;
+        let table = &self.memory().tables[binding.index];
+        if entry.is_default_action {
+            return Err(Status::unimplemented("a table's misses are not counted"));
+        }
+        table.row_of(&decode_key(table, &binding.key, entry)?).ok_or_else(|| {
+            Status::invalid_argument(format!("`{}` has no entry with this key", table.name))
+        })
+    }
+
+    /// Each of a table's entries, without its action.
+    pub(super) fn keys_of(&self, table_id: u32) -> Result<Vec<(Row, TableEntry)>> {
+        let binding = find(&self.tables, table_id)?;
+        let table = &self.memory().tables[binding.index];
+        let entry = |row| {
+            let key = &table.at(row).0;
+            let (r#match, priority) = (encode_key(table, &binding.key, key), key.priority);
+            (row, TableEntry { table_id, r#match, priority, ..Default::default() })
+        };
+        Ok(table.rows().map(entry).collect())
     }
 }
 

@@ -1,11 +1,11 @@
-//! `verify_checksum` and `update_checksum`, with and without the payload.
+//! `verify_checksum` and `update_checksum`, with and without the payload, and `hash`.
 
 use super::expression::Term;
 use super::layout::{field_name, text};
 use super::{Lowering, Result, check_width, missing, number, unsupported};
 use crate::bits::ones;
-use crate::json::Checksum;
-use crate::program::{Address, Calculation, Field, Op, Test};
+use crate::json::{Checksum, Node};
+use crate::program::{Address, Algorithm, Calculation, Field, Input, Op, Test};
 
 impl Lowering<'_> {
     pub fn verify_checksums(&mut self) -> Result<Address> {
@@ -42,37 +42,52 @@ impl Lowering<'_> {
         if let Some(condition) = &checksum.if_cond {
             self.branch(condition, false, skip)?;
         }
-        let (to, calculation) = (self.code.temporary()?, self.calculations.len() as u32);
-        let input = self.calculation(&checksum.calculation)?;
-        self.calculations.push(input);
-        self.code.emit(Op::Checksum { to, calculation })?;
-        let (header, field) = &checksum.target;
-        Ok((Field { slot: to, width: 16 }, self.layout.field(header, field)?))
+        let (sum, (header, field)) = (self.calculate(&checksum.calculation)?, &checksum.target);
+        Ok((sum, self.layout.field(header, field)?))
     }
 
-    fn calculation(&mut self, name: &str) -> Result<Calculation> {
+    /// `to = base + hash % size`.
+    pub fn hash(&mut self, [to, base, calculation, size]: [&Node; 4]) -> Result<()> {
+        let (hash, size) = (self.calculate(text(calculation)?)?, self.term(size)?);
+        let (offset, base) = (self.step(Op::Remainder, hash.into(), size, 64)?, self.term(base)?);
+        let sum = self.step(Op::Add, offset, base, u32::MAX)?;
+        self.store(sum.masked(ones(64)), self.layout.operand(to)?)
+    }
+
+    fn calculate(&mut self, name: &str) -> Result<Field> {
         let source = self.source.calculations.iter().find(|calculation| calculation.name == name);
         let source = source.ok_or_else(|| missing("calculation", name))?;
-        if source.algo != "csum16" {
-            return unsupported(format!("the hash algorithm `{}`", source.algo));
-        }
+        // Only Thrift could give a custom CRC other parameters.
+        let (algorithm, width) = match source.algo.as_str() {
+            "csum16" => (Algorithm::Csum16, 16),
+            "crc16" | "crc16_custom" => (Algorithm::Crc16, 16),
+            "crc32" | "crc32_custom" => (Algorithm::Crc32, 32),
+            "identity" => (Algorithm::Identity, 64),
+            other => return unsupported(format!("the hash algorithm `{other}`")),
+        };
         let always = self.code.constant(1)?;
-        let mut calculation = Calculation { fields: Vec::new(), with_payload: false };
+        let (mut inputs, mut with_payload) = (Vec::new(), false);
         for node in &source.input {
             match node.kind.as_str() {
-                "payload" => calculation.with_payload = true,
+                "payload" => with_payload = true,
                 "hexstr" => {
                     let width = check_width(node.bitwidth.into(), "a constant in a checksum")?;
                     let slot = self.code.constant(number(text(node)?)? & ones(width))?;
-                    calculation.fields.push((always, Field { slot, width }));
+                    inputs.push((always, Input::Field(Field { slot, width })));
                 }
                 _ => {
-                    let field = self.layout.operand(node)?;
+                    let input = match self.layout.varbit(node) {
+                        Some(varbit) => Input::Varbit(varbit.clone()),
+                        None => Input::Field(self.layout.operand(node)?),
+                    };
                     let valid = self.layout.validity(field_name(&node.value)?.0);
-                    calculation.fields.push((valid.unwrap_or(always), field));
+                    inputs.push((valid.unwrap_or(always), input));
                 }
             }
         }
-        Ok(calculation)
+        let (to, calculation) = (self.code.temporary()?, self.calculations.len() as u32);
+        self.calculations.push(Calculation { algorithm, inputs, with_payload });
+        self.code.emit(Op::Hash { to, calculation })?;
+        Ok(Field { slot: to, width })
     }
 }

@@ -6,7 +6,8 @@ use super::graph::{Graph, Next};
 use super::{Lowering, Result, Stage, invalid, missing, number, unsupported};
 use crate::bits::ones;
 use crate::json;
-use crate::program::{Action, Address, Entry, Field, Op, Table};
+use crate::program::{Address, Op};
+use crate::table::{Action, Entry, Key, KeyField, MatchKind, Pattern, Table};
 
 const HIT: &str = "__HIT__";
 const MISS: &str = "__MISS__";
@@ -76,31 +77,29 @@ impl<'a> Lowering<'a> {
         let is_fixed = source.key.is_empty() && default.action_entry_const;
         let default = entry(default, &actions)?;
         let key = source.key.iter().map(|key| self.key(key, name)).collect::<Result<Vec<_>>>()?;
-        let entries = source
-            .entries
-            .iter()
-            .map(|it| {
-                let values = it.match_key.iter().map(|value| &value.key);
-                Ok((
-                    fit(values, key.iter().map(|field| field.width))?,
-                    entry(&it.action_entry, &actions)?,
-                ))
-            })
-            .collect::<Result<_>>()?;
+        let mut table = Table::new(name.clone(), key, capacity(source), default);
+        let mut counters = self.source.counter_arrays.iter();
+        table.counter = counters.position(|counter| counter.binding.as_ref() == Some(name));
+        for it in &source.entries {
+            table.set(constant_key(it, &table)?, entry(&it.action_entry, &actions)?);
+        }
 
         // p4c wraps each run of plain statements in a table like this, which needs no look-up.
-        let is_plain = is_fixed && actions.len() == 1 && default.arguments.is_empty();
+        let is_plain = is_fixed && actions.len() == 1 && table.default.arguments.is_empty();
         if !is_plain || source.next_tables.contains_key(HIT) {
             self.code.emit(Op::Apply { table: self.memory.tables.len() as u32 })?;
         }
-        let mut lowered = Vec::new();
         let mut next = None;
         for action in actions {
-            if !lowered.is_empty() {
+            if !table.actions.is_empty() {
                 self.code.emit(Op::Jump(graph.label(next)))?;
             }
             let widths = action.runtime_data.iter().map(|parameter| parameter.bitwidth).collect();
-            lowered.push(Action { name: action.name.clone(), widths, start: self.code.here() });
+            table.actions.push(Action {
+                name: action.name.clone(),
+                widths,
+                start: self.code.here(),
+            });
             self.action(action)?;
             let after = |case: &str| match source.next_tables.get(case) {
                 Some(next) => Ok(next.as_deref()),
@@ -113,18 +112,49 @@ impl<'a> Lowering<'a> {
                 after(&action.name)?
             };
         }
-        let (name, capacity) = (name.clone(), source.max_size);
-        self.memory.tables.push(Table { name, key, actions: lowered, capacity, entries, default });
+        self.memory.tables.push(table);
         Ok(next)
     }
 
-    fn key(&self, key: &json::Key, table: &str) -> Result<Field> {
-        match (key.match_type.as_str(), &key.mask) {
-            ("exact", None) => self.layout.named(&key.target),
-            ("exact", Some(_)) => unsupported(format!("the masked key of the table `{table}`")),
-            (other, _) => unsupported(format!("the `{other}` key of the table `{table}`")),
-        }
+    fn key(&self, key: &json::Key, table: &str) -> Result<KeyField> {
+        let kind = match key.match_type.as_str() {
+            _ if key.mask.is_some() => {
+                return unsupported(format!("the masked key of the table `{table}`"));
+            }
+            "exact" => MatchKind::Exact,
+            "lpm" => MatchKind::Lpm,
+            // p4c writes `optional` so too.
+            "ternary" => MatchKind::Ternary,
+            "range" => MatchKind::Range,
+            other => return unsupported(format!("the `{other}` key of the table `{table}`")),
+        };
+        Ok(KeyField { field: self.layout.named(&key.target)?, kind })
     }
+}
+
+pub fn capacity(table: &json::Table) -> usize {
+    table.max_size.max(table.entries.len())
+}
+
+fn constant_key(source: &json::Entry, table: &Table) -> Result<Key> {
+    if source.match_key.len() != table.key.len() {
+        return invalid(format!("an entry of `{}` has the wrong number of fields", table.name));
+    }
+    let pattern = |(given, KeyField { field, kind }): (&json::KeyValue, &KeyField)| {
+        let (width, value) = (field.width, |text| Ok(number(text)? & ones(field.width)));
+        Ok(match kind {
+            MatchKind::Exact => Pattern::exact(value(&given.key)?, width),
+            MatchKind::Lpm => {
+                Pattern::prefix(value(&given.key)?, given.prefix_length.min(width), width)
+            }
+            MatchKind::Range => Pattern::range(value(&given.start)?, value(&given.end)?, width),
+            _ => Pattern::masked(value(&given.key)?, value(&given.mask)?),
+        })
+    };
+    // BMv2 turns its own order round in this way for P4Runtime.
+    let priority = if table.has_priorities() { i32::MAX - i32::from(source.priority) } else { 0 };
+    let patterns = source.match_key.iter().zip(&table.key).map(pattern).collect::<Result<_>>()?;
+    Ok(Key { patterns, priority })
 }
 
 fn entry(source: &json::ActionEntry, actions: &[&json::Action]) -> Result<Entry> {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::code::slot_at;
 use super::{Result, check_width, invalid, missing, unsupported};
 use crate::json::{self, Content, Node};
-use crate::program::{Field, Header, Slot, Standard};
+use crate::program::{Field, Header, Slot, Standard, Varbit};
 
 const STANDARD: &str = "standard_metadata";
 const VALID: &str = "$valid$";
@@ -22,6 +22,8 @@ const QUEUEING: [&str; 6] = [
 pub struct Layout<'a> {
     fields: HashMap<(&'a str, &'a str), Field>,
     header_indexes: HashMap<&'a str, usize>,
+    /// The index of each varbit's header.
+    varbits: HashMap<(&'a str, &'a str), usize>,
     /// Metadata is not among them.
     pub headers: Vec<Header>,
     pub standard: Standard,
@@ -32,10 +34,9 @@ pub struct Layout<'a> {
 
 impl<'a> Layout<'a> {
     pub fn new(source: &'a json::Program) -> Result<Self> {
-        let types: HashMap<_, _> =
-            source.header_types.iter().map(|it| (&it.name, &it.fields)).collect();
-        let (mut fields, mut header_indexes, mut headers) =
-            (HashMap::new(), HashMap::new(), Vec::new());
+        let types: HashMap<_, _> = source.header_types.iter().map(|it| (&it.name, it)).collect();
+        let (mut fields, mut header_indexes, mut varbits, mut headers) =
+            (HashMap::new(), HashMap::new(), HashMap::new(), Vec::new());
         // The switch's own five slots come first.
         let [length, hit, exited, clone_session, clone_fields] = [0, 1, 2, 3, 4];
         let mut used = 5;
@@ -44,17 +45,24 @@ impl<'a> Layout<'a> {
         let (metadata, proper): (Vec<_>, Vec<_>) =
             source.headers.iter().partition(|it| it.metadata);
         for header in metadata.into_iter().chain(proper) {
-            let mut add = |name: &'a str, width| {
+            let mut add = |name: Option<&'a str>, width| {
                 let field = Field { slot: slot_at(used)?, width };
                 used += 1;
-                fields.insert((header.name.as_str(), name), field);
+                fields.extend(name.map(|name| ((header.name.as_str(), name), field)));
                 Ok(field)
             };
-            let own = types
+            let of_type = types
                 .get(&header.header_type)
-                .ok_or_else(|| missing("header type", &header.header_type))?
+                .ok_or_else(|| missing("header type", &header.header_type))?;
+            let (fixed, variable) = match of_type.fields.split_last() {
+                Some((json::Field(name, Content::Text(_), _), fixed)) if !header.metadata => {
+                    (fixed, Some(name.as_str()))
+                }
+                _ => (of_type.fields.as_slice(), None),
+            };
+            let own = fixed
                 .iter()
-                .map(|field| add(&field.0, width_of(&header.name, field)?))
+                .map(|field| add(Some(&field.0), width_of(&header.name, field)?))
                 .collect::<Result<Vec<_>>>()?;
             if header.metadata {
                 metadata_end = used;
@@ -65,7 +73,15 @@ impl<'a> Layout<'a> {
                 return invalid(format!("the header `{}` is not whole bytes", header.name));
             }
             header_indexes.insert(header.name.as_str(), headers.len());
-            headers.push(Header { valid: add(VALID, 1)?.slot, fields: own, bytes: bits / 8 });
+            let (valid, bytes, mut varbit) = (add(Some(VALID), 1)?.slot, bits / 8, None);
+            if let Some(name) = variable {
+                let longest = (of_type.max_length as usize).saturating_sub(bytes);
+                let words =
+                    (0..longest.div_ceil(8)).map(|_| add(None, 64)).collect::<Result<_>>()?;
+                varbit = Some(Varbit { length: add(None, 32)?, longest, words });
+                varbits.insert((header.name.as_str(), name), headers.len());
+            }
+            headers.push(Header { valid, fields: own, bytes, varbit });
         }
 
         let field = |name| {
@@ -91,12 +107,23 @@ impl<'a> Layout<'a> {
         };
         let end = used + source.actions.iter().map(|it| it.runtime_data.len()).max().unwrap_or(0);
         slot_at(end)?;
-        Ok(Self { fields, header_indexes, headers, standard, metadata_end, packet_end: used, end })
+        Ok(Self {
+            fields,
+            header_indexes,
+            varbits,
+            headers,
+            standard,
+            metadata_end,
+            packet_end: used,
+            end,
+        })
     }
 
     pub fn field(&self, header: &str, name: &str) -> Result<Field> {
         if header == STANDARD && QUEUEING.contains(&name) {
             return unsupported(format!("`{header}.{name}`"));
+        } else if self.varbits.contains_key(&(header, name)) {
+            return unsupported(format!("the varbit `{header}.{name}` as an operand"));
         }
         let found = self.fields.get(&(header, name)).copied();
         found.ok_or_else(|| missing("field", format_args!("{header}.{name}")))
@@ -114,6 +141,11 @@ impl<'a> Layout<'a> {
             "field" => self.named(&node.value),
             other => unsupported(format!("`{other}` in the place of a field")),
         }
+    }
+
+    /// The varbit that an operand names, if it names one.
+    pub fn varbit(&self, node: &Node) -> Option<&Varbit> {
+        self.headers[*self.varbits.get(&field_name(&node.value).ok()?)?].varbit.as_ref()
     }
 
     pub fn header_index(&self, name: &str) -> Result<usize> {
@@ -137,7 +169,7 @@ fn width_of(header: &str, json::Field(name, width, signed): &json::Field) -> Res
         (&Content::Number(width), _) => {
             check_width(width, format_args!("the field `{header}.{name}`"))
         }
-        _ => unsupported(format!("the varbit field `{header}.{name}`")),
+        _ => unsupported(format!("the varbit `{header}.{name}`, which does not end a header")),
     }
 }
 

@@ -14,14 +14,14 @@ mod statement;
 use std::collections::HashMap;
 use std::fmt::Display;
 
-use crate::program::{Calculation, Memory, MeterArray, Program, Register};
+use crate::program::{Calculation, CounterArray, Memory, MeterArray, Program, Register};
 use crate::{LoadError, json};
 use code::Code;
 use layout::Layout;
 
 type Result<T, E = LoadError> = std::result::Result<T, E>;
 
-/// Of all registers and meters together. A register's cell takes 16 bytes.
+/// Of all registers, meters and counters together. A register's cell takes 16 bytes.
 const MAX_CELLS: u64 = 1 << 24;
 const MAX_WIDTH: u32 = u128::BITS;
 
@@ -97,6 +97,7 @@ pub fn lower(json: &[u8]) -> Result<(Program, Memory)> {
     let emitted = lowering.deparser()?;
     let field_lists = lowering.field_lists()?;
     let (no_error, too_short) = (lowering.error("NoError")?, lowering.error("PacketTooShort")?);
+    let too_long = lowering.error("HeaderTooShort")?;
 
     let Lowering { layout, code, memory, calculations, .. } = lowering;
     let (code, constants) = code.finish();
@@ -114,6 +115,7 @@ pub fn lower(json: &[u8]) -> Result<(Program, Memory)> {
         standard: layout.standard,
         no_error,
         too_short,
+        too_long,
         headers: layout.headers,
         emitted,
         calculations,
@@ -127,7 +129,6 @@ fn refuse_unsupported_objects(source: &json::Program) -> Result<()> {
         ("header stack", &source.header_stacks),
         ("header union", &source.header_unions),
         ("value set", &source.parse_vsets),
-        ("counter", &source.counter_arrays),
         ("digest", &source.learn_lists),
         ("extern", &source.extern_instances),
     ] {
@@ -144,8 +145,11 @@ fn refuse_unsupported_objects(source: &json::Program) -> Result<()> {
 fn allocate(source: &json::Program) -> Result<Memory> {
     let sizes = source.register_arrays.iter().map(|register| register.size);
     let sizes = sizes.chain(source.meter_arrays.iter().map(|meter| meter.size));
+    let sizes = sizes.chain(source.counter_arrays.iter().map(|it| counter_size(source, it)));
     if sizes.map(u64::from).sum::<u64>() > MAX_CELLS {
-        return unsupported(format!("more than {MAX_CELLS} cells of registers and meters"));
+        return unsupported(format!(
+            "more than {MAX_CELLS} cells of registers, meters and counters"
+        ));
     }
     let mut memory = Memory::default();
     for json::Register { name, size, bitwidth } in &source.register_arrays {
@@ -156,7 +160,18 @@ fn allocate(source: &json::Program) -> Result<Memory> {
         let cells = vec![None; *size as usize];
         memory.meters.push(MeterArray { name: name.clone(), counts_bytes: unit == "bytes", cells });
     }
+    for counter in &source.counter_arrays {
+        let cells = vec![Default::default(); counter_size(source, counter) as usize];
+        memory.counters.push(CounterArray { name: counter.name.clone(), cells });
+    }
     Ok(memory)
+}
+
+/// A direct counter has a cell for each row of its table.
+fn counter_size(source: &json::Program, counter: &json::Counter) -> u32 {
+    let tables = source.pipelines.iter().flat_map(|control| &control.tables);
+    let own = tables.filter(|table| counter.binding.as_ref() == Some(&table.name));
+    own.map(|it| control::capacity(it).try_into().unwrap_or(u32::MAX)).max().unwrap_or(counter.size)
 }
 
 impl Lowering<'_> {

@@ -6,7 +6,8 @@ use super::expression::Term;
 use super::graph::Graph;
 use super::layout::text;
 use super::{Lowering, Result, check_width, invalid, number, unsupported};
-use crate::json::{Call, State};
+use crate::bits::ones;
+use crate::json::{Call, Node, State};
 use crate::program::{Address, Op, Test};
 
 impl<'a> Lowering<'a> {
@@ -35,16 +36,21 @@ impl<'a> Lowering<'a> {
     fn parser_op(&mut self, call: &Call) -> Result<()> {
         self.code.start_statement();
         match (call.op.as_str(), call.parameters.as_slice()) {
-            ("extract", [header]) => {
-                let header = self.layout.header_index(text(header)?)? as u32;
-                self.code.emit(Op::Extract { header })
+            ("extract", [header]) => self.extract(header, Term::constant(0)),
+            ("extract_VL", [header, bits]) => {
+                let (whole_bytes, bits) = (self.code.label(), self.term(bits)?.masked(ones(32)));
+                let odd_bits = self.settle(bits.masked(7))?;
+                self.branch_on(odd_bits, false, whole_bytes)?;
+                self.reject(Term::constant(self.error("ParserInvalidArgument")?))?;
+                self.code.place(whole_bytes);
+                let bytes = self.step(Op::ShiftRight, bits, Term::constant(3), 32)?;
+                self.extract(header, bytes)
             }
             ("verify", [condition, error]) => {
                 let passed = self.code.label();
                 self.branch(condition, true, passed)?;
                 let error = self.term(error)?;
-                self.store(error, self.layout.standard.parser_error)?;
-                self.code.emit(Op::Stop)?;
+                self.reject(error)?;
                 self.code.place(passed);
                 Ok(())
             }
@@ -52,6 +58,17 @@ impl<'a> Lowering<'a> {
             ("primitive", [inner]) => self.primitive(&inner.op, &inner.parameters),
             (other, _) => unsupported(format!("the parser operation `{other}`")),
         }
+    }
+
+    fn extract(&mut self, header: &Node, extra_bytes: Term) -> Result<()> {
+        let header = self.layout.header_index(text(header)?)? as u32;
+        let extra = self.settle(extra_bytes)?;
+        self.code.emit(Op::Extract { header, extra })
+    }
+
+    fn reject(&mut self, error: Term) -> Result<()> {
+        self.store(error, self.layout.standard.parser_error)?;
+        self.code.emit(Op::Stop)
     }
 
     fn select(&mut self, state: &'a State, graph: &Graph<'a>, position: usize) -> Result<()> {

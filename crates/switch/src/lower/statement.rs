@@ -16,7 +16,7 @@ fn word(slot: Slot) -> Field {
     Field { slot, width: 32 }
 }
 
-/// The index of the register or meter that `node` names.
+/// The index of the register, meter or counter that `node` names.
 fn array_index<'a>(
     kind: &str,
     mut names: impl Iterator<Item = &'a String>,
@@ -103,6 +103,15 @@ impl<'a> Lowering<'a> {
                 let mask = self.code.constant(ones(to.width))?;
                 self.code.emit(Op::Meter { to: to.slot, meter, index, mask })
             }
+            ("count", [counter, index]) => {
+                let counters = self.source.counter_arrays.iter().map(|counter| &counter.name);
+                let counter = array_index("counter", counters, counter)?;
+                let index = self.whole(index, name)?;
+                self.code.emit(Op::Count { counter, index })
+            }
+            ("modify_field_with_hash_based_offset", [to, base, calculation, size]) => {
+                self.hash([to, base, calculation, size])
+            }
             ("clone_ingress_pkt_to_egress", [session, fields]) if self.stage == Stage::Ingress => {
                 self.ask_for_clone(session, fields)
             }
@@ -114,24 +123,28 @@ impl<'a> Lowering<'a> {
         let unchanged = self.code.label();
         self.branch_on(header.valid, valid, unchanged)?;
         if valid {
-            header.fields.iter().try_for_each(|&field| self.store(Term::constant(0), field))?;
+            header.contents().try_for_each(|field| self.store(Term::constant(0), field))?;
         }
         self.store(Term::constant(valid.into()), flag(header.valid))?;
         let length = word(self.layout.standard.length);
         let op = if valid { Op::Add } else { Op::Subtract };
-        let changed =
-            self.step(op, length.into(), Term::constant(header.bytes as u128), u32::MAX)?;
+        let mut bytes = Term::constant(header.bytes as u128);
+        if let Some(varbit) = &header.varbit {
+            bytes = self.step(Op::Add, bytes, varbit.length.into(), 33)?;
+        }
+        let changed = self.step(op, length.into(), bytes, u32::MAX)?;
         self.store(changed, length)?;
         self.code.place(unchanged);
         Ok(())
     }
 
     fn copy_header(&mut self, to: &Header, from: &Header) -> Result<()> {
-        if to.fields.len() != from.fields.len() {
+        let longest = |header: &Header| header.varbit.as_ref().map(|it| it.longest);
+        if to.fields.len() != from.fields.len() || longest(to) != longest(from) {
             return invalid("a header is assigned from one of another type");
         }
         self.store(flag(from.valid).into(), flag(to.valid))?;
-        to.fields.iter().zip(&from.fields).try_for_each(|(&to, &from)| self.store(from.into(), to))
+        to.contents().zip(from.contents()).try_for_each(|(to, from)| self.store(from.into(), to))
     }
 
     fn ask_for_clone(&mut self, session: &Node, fields: &Node) -> Result<()> {

@@ -72,7 +72,7 @@ fn what_is_not_supported_is_refused_by_name() {
             with_statement(json!({"op": "_jump", "parameters": [constant(0)]})),
             "loop in the action `send_to`",
         ),
-        (edited(|it| it["counter_arrays"] = json!([{"name": "drops"}])), "the counter `drops`"),
+        (edited(|it| it["learn_lists"] = json!([{"name": "seen"}])), "the digest `seen`"),
         (edited(|it| it["register_arrays"][0]["size"] = u32::MAX.into()), "cells of registers"),
         (
             edited(|it| named(&mut it["header_types"], "arp_t")["fields"][0][1] = 256.into()),
@@ -85,9 +85,9 @@ fn what_is_not_supported_is_refused_by_name() {
         (
             edited(|it| {
                 named(&mut it["pipelines"][0]["tables"], "hosts")["key"][0]["match_type"] =
-                    "lpm".into()
+                    "valid".into()
             }),
-            "the `lpm` key of the table `hosts`",
+            "the `valid` key of the table `hosts`",
         ),
         (
             edited(|it| {

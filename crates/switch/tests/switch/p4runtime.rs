@@ -145,10 +145,10 @@ async fn a_refused_program_leaves_the_old_one_running_and_a_reset_leaves_none() 
     let mut client = Client::primary(target.address, &gmm()).await;
     client.write(&routes(Type::Insert, [1])).await.unwrap();
     let broken =
-        tidemark_p4::Pipeline { json: gmm().json.replace("csum16", "crc16").into(), ..gmm() };
+        tidemark_p4::Pipeline { json: gmm().json.replace("csum16", "xor16").into(), ..gmm() };
     let refusal = client.push(Action::VerifyAndCommit, &broken).await.unwrap_err();
     assert!(
-        refusal.code() == Code::InvalidArgument && refusal.message().contains("`crc16`"),
+        refusal.code() == Code::InvalidArgument && refusal.message().contains("`xor16`"),
         "{refusal}"
     );
     switch.receive(1, &who_has(1));

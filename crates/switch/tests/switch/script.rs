@@ -1,11 +1,12 @@
 //! Seeded packets, packet-outs, writes and reads for a program built on `p4/include`. Most values
 //! come from small pools, so that packets meet their entries and reach the protocol's own code.
 
+mod entities;
+
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
-use tidemark_proto::bytestring::encode;
-use tidemark_proto::p4::config::v1::{P4Info, Preamble};
+use tidemark_proto::p4::config::v1::P4Info;
 use tidemark_proto::p4::v1::entity::Entity;
 use tidemark_proto::p4::v1::update::Type;
 use tidemark_proto::p4::v1::*;
@@ -27,7 +28,10 @@ pub enum Step {
 
 /// `protocol` is the number in the program's RM packets.
 pub fn script(p4info: &P4Info, protocol: u8, seed: u64, packets: usize) -> Vec<Step> {
-    let mut author = Author { rng: Pcg64::seed_from_u64(seed), p4info, protocol, flow: 1 };
+    let mut keys = p4info.tables.iter().flat_map(|table| &table.match_fields);
+    let knows_ipv6 = keys.any(|field| field.bitwidth == 128);
+    let (rng, earlier) = (Pcg64::seed_from_u64(seed), Vec::new());
+    let mut author = Author { rng, p4info, protocol, knows_ipv6, flow: 1, earlier };
     let mut first = vec![update(Type::Insert, clone_session(1, &[CPU_PORT]))];
     first.extend((0..60).map(|_| update(Type::Insert, author.table_entry())));
     let mut steps = vec![Step::Write(first)];
@@ -46,16 +50,16 @@ pub fn script(p4info: &P4Info, protocol: u8, seed: u64, packets: usize) -> Vec<S
     steps
 }
 
-fn id(preamble: &Option<Preamble>) -> u32 {
-    preamble.as_ref().unwrap().id
-}
-
 struct Author<'a> {
     rng: Pcg64,
     p4info: &'a P4Info,
     protocol: u8,
     /// The flow that the current packet or entry is about.
     flow: u128,
+    /// Such a program gets IPv6, IPv4 options and fragments too.
+    knows_ipv6: bool,
+    /// Entries whose keys may come again.
+    earlier: Vec<TableEntry>,
 }
 
 impl Author<'_> {
@@ -81,6 +85,10 @@ impl Author<'_> {
             ("flow" | "flow_id", _) => self.flow,
             ("in_port", _) => 1 + self.flow % 2,
             ("out_port" | "link", _) => 3 + self.flow / 2 % 2,
+            ("source" | "destination" | "address", 128) => {
+                let network = self.pick(&[0x0a00_0000, 0xffff_0a00_0000, 0xfd00 << 112]);
+                network + self.pick(&[1, 2])
+            }
             ("source" | "destination" | "address", _) => 0x0a00_0000 + self.pick(&[1, 2]),
             ("protocol", _) => self.pick(&[6, 17]),
             ("index", _) => self.pick(&[0, 0, 1, 2]),
@@ -136,7 +144,38 @@ impl Author<'_> {
                 .as_flattened(),
         );
         packet.extend(payload);
+        if self.knows_ipv6 && self.one_in(2) {
+            return self.unusual_ip(packet);
+        }
         self.ethernet(0x0800, &packet)
+    }
+
+    /// Gives an IPv4 packet options, or makes it a fragment, or IPv6.
+    fn unusual_ip(&mut self, mut packet: Vec<u8>) -> Vec<u8> {
+        let (id, more) = (self.pick(&[0, 1]), self.pick(&[0, 1, 1]));
+        let offset = self.pick(&[0, 0, 1]);
+        if self.one_in(2) {
+            if self.one_in(2) {
+                let words = self.pick(&[1, 1, 2, 3, 8, 10]);
+                packet[0] += words;
+                packet.splice(20..20, self.noise(4 * usize::from(words)));
+            }
+            if self.one_in(2) {
+                packet[5..8].copy_from_slice(&[id, more << 5, offset]);
+            }
+            return self.ethernet(0x0800, &packet);
+        }
+        let (mut next, mut rest) = (packet[9], packet.split_off(20));
+        for (kind, word) in [(44, [0, offset << 3 | more]), (60, [1, 4]), (0, [1, 4])] {
+            if self.one_in(5) {
+                rest.splice(..0, [next, 0, word[0], word[1], 0, 0, 0, id]);
+                next = kind;
+            }
+        }
+        let mut header = vec![0x60, self.rng.random(), 0, 0, 0, rest.len() as u8, next, packet[8]];
+        self.put(&mut header, "source", 128);
+        self.put(&mut header, "destination", 128);
+        self.ethernet(0x86dd, &[header, rest].concat())
     }
 
     fn rm(&mut self, backward: bool) -> Vec<u8> {
@@ -216,106 +255,5 @@ impl Author<'_> {
             _ => {}
         }
         packet
-    }
-
-    /// Now and then padded, or too wide.
-    fn bytes(&mut self, name: &str, width: i32) -> Vec<u8> {
-        match self.rng.random_range(0..200) {
-            0 => encode(1 << width),
-            1..10 => [vec![0; 3], encode(self.value(name, width as u32))].concat(),
-            _ => encode(self.value(name, width as u32)),
-        }
-    }
-
-    fn table_entry(&mut self) -> Entity {
-        self.flow = self.pick(&FLOWS);
-        let p4info = self.p4info;
-        let table = p4info.tables.choose(&mut self.rng).unwrap();
-        let usable = table.action_refs.iter().filter(|it| it.scope == 0).count().max(1);
-        let choices = if self.one_in(20) { table.action_refs.len() } else { usable };
-        let action_id = table.action_refs[self.rng.random_range(0..choices)].id;
-        let action = p4info.actions.iter().find(|it| id(&it.preamble) == action_id).unwrap();
-        let params = action
-            .params
-            .iter()
-            .map(|it| action::Param { param_id: it.id, value: self.bytes(&it.name, it.bitwidth) });
-        let call = table_action::Type::Action(Action { action_id, params: params.collect() });
-        let key = table.match_fields.iter().map(|it| {
-            let exact = field_match::Exact { value: self.bytes(&it.name, it.bitwidth) };
-            FieldMatch {
-                field_id: it.id,
-                field_match_type: Some(field_match::FieldMatchType::Exact(exact)),
-            }
-        });
-        let mut entry = TableEntry {
-            table_id: id(&table.preamble),
-            r#match: key.collect(),
-            action: Some(TableAction { r#type: Some(call) }),
-            metadata: self.noise(1),
-            ..Default::default()
-        };
-        match self.rng.random_range(0..100) {
-            0 => entry.priority = 1,
-            1 => entry.action = None,
-            2 => entry.table_id += 1,
-            3 => _ = entry.r#match.pop(),
-            4 => (entry.is_default_action, entry.r#match) = (true, Vec::new()),
-            5..10 => {
-                entry = TableEntry {
-                    table_id: entry.table_id,
-                    is_default_action: true,
-                    ..Default::default()
-                }
-            }
-            _ => {}
-        }
-        Entity::TableEntry(entry)
-    }
-
-    /// The rates are zero, so that a color depends on the packets and not on when they came.
-    fn meter_entry(&mut self) -> MeterEntry {
-        let meter = self.p4info.meters.choose(&mut self.rng).unwrap();
-        let index =
-            self.pick(&FLOWS) as i64 % meter.size + self.pick(&[0, 0, 0, 0, meter.size / 2, -9]);
-        let [cburst, pburst] = [(); 2].map(|()| 1 + self.any(12) as i64);
-        let config = self.one_in(3).then_some(MeterConfig { cir: 0, cburst, pir: 0, pburst });
-        MeterEntry { meter_id: id(&meter.preamble), index: Some(Index { index }), config }
-    }
-
-    fn update(&mut self) -> Update {
-        let kind = self.pick(&[
-            Type::Insert,
-            Type::Insert,
-            Type::Insert,
-            Type::Modify,
-            Type::Modify,
-            Type::Delete,
-        ]);
-        match self.rng.random_range(0..40) {
-            0..28 => update(kind, self.table_entry()),
-            28..36 => update(Type::Modify, Entity::MeterEntry(self.meter_entry())),
-            36 => update(kind, Entity::MeterEntry(self.meter_entry())),
-            37 => update(kind, Entity::RegisterEntry(RegisterEntry::default())),
-            _ => {
-                let ports = self.pick(&[&[CPU_PORT][..], &[CPU_PORT], &[CPU_PORT, 9]]);
-                update(kind, clone_session(self.pick(&[1, 1, 2, 0]), ports))
-            }
-        }
-    }
-
-    fn filter(&mut self) -> Entity {
-        let table_id = id(&self.p4info.tables.choose(&mut self.rng).unwrap().preamble);
-        match self.rng.random_range(0..8) {
-            0 | 1 => Entity::TableEntry(TableEntry { table_id, ..Default::default() }),
-            2 | 3 => Entity::MeterEntry(MeterEntry { config: None, ..self.meter_entry() }),
-            4 => Entity::RegisterEntry(RegisterEntry::default()),
-            5 => clone_session(self.pick(&[0, 1, 2]), &[]),
-            6 => Entity::TableEntry(TableEntry {
-                table_id,
-                is_default_action: true,
-                ..Default::default()
-            }),
-            _ => self.table_entry(),
-        }
     }
 }
