@@ -43,6 +43,19 @@ struct LinkState {
     reserved: Rate,
 }
 
+/// A moment that a [`Network`] can go back to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Savepoint(usize);
+
+/// What takes one edit back.
+#[derive(Clone, Debug)]
+enum Undo {
+    Take(String),
+    Put(u64, Box<Flow>),
+    Terms(String, Terms),
+    Link { link: LinkId, capacity: Rate, up: bool },
+}
+
 /// The flows and links of a network at one moment. Scenario checks, the solver, the simulator and
 /// the controller all change it through [`Network::apply`], so they agree on what is admitted.
 #[derive(Clone, Debug)]
@@ -56,6 +69,8 @@ pub struct Network {
     background: BTreeSet<String>,
     /// Links whose capacity is at or below their minimums.
     overbooked: BTreeSet<LinkId>,
+    /// Kept while there is a savepoint.
+    journal: Option<Vec<Undo>>,
 }
 
 impl Network {
@@ -73,6 +88,7 @@ impl Network {
             admitted: 0,
             background: BTreeSet::new(),
             overbooked: BTreeSet::new(),
+            journal: None,
         }
     }
 
@@ -156,6 +172,39 @@ impl Network {
             touched.dedup();
         }
         Ok(touched)
+    }
+
+    /// Marks the present, so that several changes can be made whole or not at all. Going back
+    /// costs as much as the changes did, however large the network is.
+    pub fn savepoint(&mut self) -> Savepoint {
+        Savepoint(self.journal.get_or_insert_default().len())
+    }
+
+    /// Takes back every change since `savepoint`. Later savepoints are then void.
+    pub fn roll_back(&mut self, savepoint: Savepoint) {
+        let Some(mut journal) = self.journal.take() else { return };
+        for undo in journal.drain(savepoint.0.min(journal.len())..).rev() {
+            match undo {
+                Undo::Take(name) => _ = self.take(&name),
+                Undo::Put(order, flow) => self.put(order, *flow),
+                Undo::Terms(name, terms) => self.flows[&name].1.terms = terms,
+                Undo::Link { link, capacity, up } => {
+                    self.edit_both_ways(link, |state| (state.capacity, state.up) = (capacity, up));
+                }
+            }
+        }
+        self.journal = Some(journal);
+    }
+
+    /// Keeps the changes, and frees what was remembered for the savepoints, which are then void.
+    pub fn forget_savepoints(&mut self) {
+        self.journal = None;
+    }
+
+    fn remember(&mut self, undo: impl FnOnce() -> Undo) {
+        if let Some(journal) = &mut self.journal {
+            journal.push(undo());
+        }
     }
 
     /// Puts back a flow that was admitted earlier, whatever has happened to its links since.
@@ -254,6 +303,7 @@ impl Network {
         if flow.is_background() {
             self.background.insert(flow.spec.name.clone());
         }
+        self.remember(|| Undo::Take(flow.spec.name.clone()));
         self.flows.insert(flow.spec.name.clone(), (order, flow));
     }
 
@@ -263,6 +313,7 @@ impl Network {
             self.edit(link, |state| state.reserved -= flow.spec.contract.min);
         }
         self.background.remove(name);
+        self.remember(|| Undo::Put(order, Box::new(flow.clone())));
         Some((order, flow))
     }
 
@@ -277,6 +328,8 @@ impl Network {
     }
 
     fn edit_both_ways(&mut self, link: LinkId, edit: impl Fn(&mut LinkState)) {
+        let LinkState { capacity, up, .. } = self.links[link.index()];
+        self.remember(|| Undo::Link { link, capacity, up });
         self.edit(link, &edit);
         self.edit(link.reverse(), &edit);
     }
@@ -316,6 +369,9 @@ impl Network {
             };
             let min = flow.route.links.iter().map(kept).min().unwrap_or(contract.min);
             if min != flow.terms.min {
+                if let Some(journal) = &mut self.journal {
+                    journal.push(Undo::Terms(flow.spec.name.clone(), flow.terms));
+                }
                 flow.terms = Terms::new(Contract { min, ..contract }, self.policy);
                 changed.push(flow.spec.name.clone());
             }

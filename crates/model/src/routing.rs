@@ -4,7 +4,7 @@ use crate::{FlowSpec, LinkId, MAX_HOPS, Route, SwitchId, Topology, did_you_mean}
 
 impl Topology {
     /// The route that `spec` asks for. An unpinned flow avoids links that are not `usable` if it
-    /// can.
+    /// can do so within the limit on hops. So a request that has a route has one whatever fails.
     pub(crate) fn route(
         &self,
         spec: &FlowSpec,
@@ -19,6 +19,7 @@ impl Topology {
             (true, Some(first), Some(last)) => {
                 let links = self
                     .shortest_path(first, last, usable)
+                    .filter(|links| links.len() <= MAX_HOPS)
                     .or_else(|| self.shortest_path(first, last, |_| true));
                 let [a, b] = [first, last].map(|end| &self.switch(end).name);
                 Route {

@@ -158,3 +158,67 @@ proptest! {
         }
     }
 }
+
+/// All that can be seen of a network.
+fn facts(network: &Network) -> String {
+    let link = |link| (network.capacity(link), network.is_up(link), network.reserved(link));
+    let links: Vec<_> = network.topology().link_ids().map(link).collect();
+    format!("{:?} {links:?}", network.flows().collect::<Vec<_>>())
+}
+
+/// A ring so long that the way round it is over the limit on hops for some flows.
+const RING: u32 = MAX_HOPS as u32 + 4;
+
+fn change_on_ring() -> impl Strategy<Value = Change> {
+    let name = || (0..6).prop_map(|n| format!("f{n}"));
+    let link = || (0..8_u32).prop_map(LinkId);
+    prop_oneof![
+        (name(), 0..3_u32, 3..6_u32, 0..6_u64).prop_map(|(name, from, to, min)| {
+            let contract = Contract { min: mbps(min), ..Contract::default() };
+            let (from, to) = (Some(from.to_string()), Some(to.to_string()));
+            Change::Add(FlowSpec { name, from, to, contract, ..FlowSpec::default() })
+        }),
+        (name(), 0..6_u64).prop_map(|(name, min)| {
+            Change::Set(FlowUpdate { name, min: Some(mbps(min)), ..FlowUpdate::default() })
+        }),
+        name().prop_map(Change::Remove),
+        (link(), 1..12_u64).prop_map(|(link, n)| Change::Capacity { link, capacity: mbps(n) }),
+        (link(), any::<bool>()).prop_map(|(link, up)| Change::LinkState { link, up }),
+    ]
+}
+
+fn ring_after(changes: &[Change]) -> Network {
+    let ring = topology(RING, (0..RING).map(|n| (n, (n + 1) % RING)));
+    let mut network = Scenario::new(ring, Vec::new()).empty_network();
+    changes.iter().for_each(|change| _ = network.apply(Duration::ZERO, change));
+    network
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(2), ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_roll_back_leaves_no_trace(changes in prop::collection::vec(change_on_ring(), 30)) {
+        let (kept, undone) = changes.split_at(20);
+        let mut network = ring_after(kept);
+        let (before, savepoint) = (facts(&network), network.savepoint());
+        undone.iter().for_each(|change| _ = network.apply(Duration::ZERO, change));
+        network.roll_back(savepoint);
+        prop_assert_eq!(facts(&network), before);
+    }
+
+    #[test]
+    fn whatever_was_admitted_is_restored_as_it_was(
+        changes in prop::collection::vec(change_on_ring(), 30),
+    ) {
+        let (network, mut restored) = (ring_after(&changes), ring_after(&[]));
+        for link in network.topology().link_ids() {
+            apply(&mut restored, Change::Capacity { link, capacity: network.capacity(link) })?;
+            apply(&mut restored, Change::LinkState { link, up: network.is_up(link) })?;
+        }
+        for flow in network.flows() {
+            restored.restore(flow.since, &flow.spec)?;
+        }
+        prop_assert_eq!(facts(&restored), facts(&network));
+    }
+}
