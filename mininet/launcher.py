@@ -2,7 +2,10 @@
 
 Reads a plan as one line of JSON, and answers with one line: the process id of each host's shell.
 Tidemark starts the switches and agents itself, so that it can restart them.
+It runs under the Python that Mininet was installed for, which may be as old as 3.8.
 """
+
+from __future__ import annotations
 
 import json
 import signal
@@ -51,7 +54,7 @@ def add_port(switch: Node, interface: str, mtu: int) -> None:
 
 def build(net: Mininet, plan: Plan) -> list[Node]:
     switches = [net.addSwitch(f"s{n + 1}", cls=Switch) for n in range(len(plan["trunks"]))]
-    for switch, trunks in zip(switches, plan["trunks"], strict=True):
+    for switch, trunks in zip(switches, plan["trunks"]):
         for interface in trunks:
             add_port(switch, interface, plan["mtu"])
     hosts = []

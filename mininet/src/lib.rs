@@ -2,7 +2,9 @@
 //!
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
+mod bmv2;
 mod needs;
+mod version;
 
 use std::fs::File;
 use std::net::Ipv4Addr;
@@ -14,7 +16,9 @@ use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 
-pub use needs::{BMV2, Need, on_path};
+pub use bmv2::{BMV2, Bmv2};
+pub use needs::{Mininet, Need, on_path};
+pub use version::Version;
 
 const LAUNCHER: &str = include_str!("../launcher.py");
 const TEARDOWN_PATIENCE: Duration = Duration::from_secs(30);
@@ -40,7 +44,7 @@ pub struct Launcher(Child);
 
 impl Launcher {
     pub fn spawn(log: File) -> anyhow::Result<Self> {
-        let python = needs::python_with_mininet().context(Need::Mininet)?;
+        let python = Mininet::find().context(Need::Mininet)?.python;
         // Isolated, so that a folder called mininet beside us cannot stand in for the package. In
         // a group of its own, so that Ctrl-C leaves the order of teardown to us.
         let mut command = Command::new(python);

@@ -2,18 +2,17 @@
 //! TAP interfaces.
 
 use std::fs::File;
-use std::net::TcpListener;
 use std::process::Command;
 
-use anyhow::Context;
 use tidemark_controller::CPU_PORT;
-use tidemark_mininet::{BMV2, HostPlan, Launcher, Plan};
+use tidemark_mininet::{BMV2, Bmv2, HostPlan, Launcher, Plan};
 use tidemark_model::SwitchId;
 use tidemark_protocols::frame::mac_of;
 use tidemark_rpc::Address;
 
 use crate::capture::Chore;
 use crate::plan::device_id;
+use crate::ports::Ports;
 use crate::processes::{last_lines, share_cores};
 use crate::taps::Taps;
 use crate::{Emulation, Kind, Role};
@@ -23,6 +22,7 @@ pub(crate) struct Parts {
     launcher: Option<Launcher>,
     taps: Option<Taps>,
     sniffer: Option<Chore>,
+    ports: Ports,
 }
 
 impl Parts {
@@ -83,14 +83,10 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
         network.processes.keep_running(Role::Agent, &host.name, agent);
     }
 
-    // All are held at once so that they differ, and let go before the switches start.
-    let listeners: Vec<TcpListener> = topology
-        .switch_ids()
-        .map(|_| TcpListener::bind("127.0.0.1:0"))
-        .collect::<Result<_, _>>()?;
-    let addresses: Vec<_> =
-        listeners.into_iter().map(|listener| listener.local_addr()).collect::<Result<_, _>>()?;
-    let bmv2 = (network.config.kind == Kind::MininetWithBmv2).then(bmv2_usage).transpose()?;
+    let address = |_| network.kernel.ports.reserve().map(|port| format!("127.0.0.1:{port}"));
+    let addresses: Vec<_> = topology.switch_ids().map(address).collect::<Result<_, _>>()?;
+    let bmv2 = (network.config.kind == Kind::MininetWithBmv2).then(Bmv2::find).transpose();
+    let bmv2 = bmv2.map_err(|said| anyhow::anyhow!("{BMV2} does not start: {said}"))?;
     for (switch, address) in topology.switch_ids().zip(&addresses) {
         let trunks = topology.outgoing(switch).iter().map(|&link| layout.port(link));
         let ports = trunks.chain(
@@ -104,18 +100,15 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
         command.args(
             ports.flat_map(|port| ["-i".into(), format!("{port}@{}", interface(switch, port))]),
         );
-        if let Some(usage) = &bmv2 {
+        if let Some(bmv2) = &bmv2 {
             share_cores(&mut command, switch.index(), addresses.len());
             // Builds with nanomsg or Thrift would otherwise clash over a default address.
-            if usage.contains("--notifications-addr") {
+            if bmv2.has_option("--notifications-addr") {
                 let path = network.home.path(&format!("notifications-{}", switch.0));
                 command.arg("--notifications-addr").arg(format!("ipc://{}", path.display()));
             }
-            if usage.contains("--thrift-port") {
-                command.args([
-                    "--thrift-port",
-                    &TcpListener::bind("127.0.0.1:0")?.local_addr()?.port().to_string(),
-                ]);
+            if bmv2.has_option("--thrift-port") {
+                command.args(["--thrift-port", &network.kernel.ports.reserve()?.to_string()]);
             }
             command.args([
                 "--no-p4",
@@ -127,15 +120,8 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
         } else {
             command.arg("--listen");
         }
-        command.arg(address.to_string());
+        command.arg(address);
         network.processes.keep_running(Role::Switch, &topology.switch(switch).name, command);
     }
-    Ok(addresses.iter().map(|address| Address::Tcp(address.to_string())).collect())
-}
-
-/// Which options BMv2 has depends on how it was built.
-fn bmv2_usage() -> anyhow::Result<String> {
-    let output =
-        Command::new(BMV2).arg("--help").output().with_context(|| format!("cannot run {BMV2}"))?;
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    Ok(addresses.into_iter().map(Address::Tcp).collect())
 }

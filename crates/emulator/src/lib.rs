@@ -9,6 +9,7 @@ mod home;
 mod kernel;
 mod leftovers;
 mod plan;
+mod ports;
 mod processes;
 mod record;
 mod recorder;

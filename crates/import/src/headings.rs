@@ -26,15 +26,16 @@ const ALIASES: &[(&str, &str)] = &[
 pub fn heading(cell: &str) -> (String, Option<String>) {
     let cell = cell.trim_matches([' ', '#', '"']);
     let in_brackets = cell
-        .split_once(['(', '['])
-        .map(|(name, unit)| (name, unit.trim_end_matches([')', ']']).to_owned()));
+        .split_once(['(', '[', '（'])
+        .map(|(name, unit)| (name, unit.trim_end_matches([')', ']', '）']).to_owned()));
     let at_the_end = || {
         cell.match_indices(['_', ' ', '-', '/']).find_map(|(at, _)| {
             let unit = cell[at + 1..].replace('_', "/");
             let is_unit = unit.starts_with(char::is_alphabetic)
                 && unit.contains(['b', 'B'])
                 && format!("1{unit}").parse::<Rate>().is_ok();
-            is_unit.then(|| (&cell[..at], unit))
+            // "Min Bps" may be "min_bps" in title case. A lone B is refused as ambiguous.
+            is_unit.then(|| (&cell[..at], if unit == "Bps" { "B".into() } else { unit }))
         })
     };
     let (name, unit) =

@@ -64,7 +64,8 @@ pub struct Options {
 pub fn import(text: &str, options: Options) -> Result<Option<Imported>, Error> {
     let mut lines = text.lines().map(str::trim);
     let first = lines.find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
-    let word = first.split([' ', '\t', '[', '(']).next().unwrap_or_default();
+    let word =
+        first.split(|c: char| c.is_whitespace() || "[(".contains(c)).next().unwrap_or_default();
     // A scenario may have misspelt keys with the names that begin other formats.
     let is_key = first[word.len()..].trim_start().starts_with('=');
     if let Some(why) = foreign::refusal(first, text).filter(|_| !is_key) {
@@ -72,7 +73,7 @@ pub fn import(text: &str, options: Options) -> Result<Option<Imported>, Error> {
     }
     let draft = match &*word.to_lowercase() {
         _ if first.starts_with('<') => xml::with_root(text, read_xml)?,
-        _ if first.starts_with('{') || first.starts_with("//") && text.contains("\"links\"") => {
+        _ if first.starts_with('{') || first.starts_with("//") && text.contains('{') => {
             read_json(text)?
         }
         _ if is_key => return Ok(None),

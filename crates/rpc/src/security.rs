@@ -3,6 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, bail};
+use rustls_pki_types::CertificateDer;
+use rustls_pki_types::pem::PemObject;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
 
 use crate::Address;
@@ -27,9 +29,20 @@ impl Security {
             anyhow::ensure!(pem.contains("-----BEGIN "), "{} is not a PEM file", path.display());
             Ok(pem)
         };
+        let own = read(certificate)?;
+        let der = CertificateDer::from_pem_slice(own.as_bytes())
+            .map_err(|_| anyhow::anyhow!("{} holds no certificate", certificate.display()))?;
+        if let Err(webpki::Error::UnsupportedCertVersion) = webpki::EndEntityCert::try_from(&der) {
+            bail!(
+                "{} is an X.509 version 1 certificate, which cannot name its host. Sign it again \
+                 with `openssl x509 -req -extfile FILE`, where FILE holds a line such as \
+                 subjectAltName=IP:10.0.0.1",
+                certificate.display()
+            );
+        }
         Ok(Self::Mutual {
             authority: Certificate::from_pem(read(authority)?),
-            identity: Identity::from_pem(read(certificate)?, read(key)?),
+            identity: Identity::from_pem(own, read(key)?),
         })
     }
 

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
+use tidemark_mininet::Bmv2;
 use tidemark_testbed::{Place, Testbed, eventually};
 
 use crate::testbed;
@@ -33,17 +34,14 @@ fn shell(net: &Testbed, script: &str) {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 }
 
-/// An authority called `name`, and a certificate of its for loopback. Returns the options for them.
+/// An authority called `name`, and a certificate of its for loopback, by the recipe in the docs.
+/// Returns the options for them.
 fn certificates(net: &Testbed, name: &str) -> String {
-    let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
-    let leaf = "-addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
-    shell(net, &format!("{new} -subj /CN={name} -keyout {name}-ca.key -out {name}-ca.pem"));
-    shell(
-        net,
-        &format!(
-            "{new} -subj /CN=part {leaf} -CA {name}-ca.pem -CAkey {name}-ca.key -keyout {name}.key -out {name}.pem"
-        ),
-    );
+    let page = include_str!("../../../../docs/own-network.md");
+    let recipe = page.split("```").find_map(|block| block.strip_prefix("sh\nopenssl")).unwrap();
+    let recipe = format!("openssl{recipe}").replace("192.0.2.1", "127.0.0.1");
+    let recipe = recipe.replace("name=controller", &format!("name={name}"));
+    shell(net, &recipe.replace(" ca.", &format!(" {name}-ca.")));
     format!("--tls-cert {name}.pem --tls-key {name}.key")
 }
 
@@ -166,11 +164,13 @@ fn a_controller_and_agents_attach_to_bmv2_switches_of_the_users_own() {
                 .env("TIDEMARK_SOCKET", net.path("net.sock")),
         )
     };
+    let has_thrift = Bmv2::find().unwrap().has_option("--thrift-port");
     for (name, id) in [("a", 7), ("b", 8)] {
+        let thrift = if has_thrift { format!("--thrift-port 909{id} ") } else { String::new() };
         inside(
             core,
             &format!(
-                "simple_switch_grpc --no-p4 --device-id {id} -i 1@{name}1 -i 2@{name}2 -- --cpu-port 510 --grpc-server-addr 127.0.0.1:955{id}"
+                "simple_switch_grpc --no-p4 --device-id {id} -i 1@{name}1 -i 2@{name}2 {thrift}-- --cpu-port 510 --grpc-server-addr 127.0.0.1:955{id}"
             ),
         );
     }

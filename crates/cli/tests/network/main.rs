@@ -5,6 +5,7 @@ mod applications;
 mod attached;
 mod faults;
 mod flows;
+mod machines;
 mod runs;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -74,6 +74,7 @@ fn doubtful_tables_are_refused_with_the_cause_and_the_line() {
         ("name;path;min;weight\nf;a b;1.500k;1,5", 2, "ambiguous"),
         ("name;path;peak (kbps)\nf;a b;1.500\ng;a b;800", 2, "peak: \"1.500\" is ambiguous"),
         ("name\tpath\tpeak\nf\ta b\t1.125M", 2, "write 1125M or 1.1250M"),
+        ("Name,Path,Min Bps\nf,a b,1000", 2, "bits or bytes"),
         ("name,path,peek_bps\nf,a b,1", 1, "did you mean peak?"),
         ("name,path\nf,a b\nf,b c", 3, "on line 2"),
         ("name,from,to\nf,a,", 2, "both from and to"),
