@@ -1,6 +1,7 @@
 //! Measures each of Tidemark's speed targets beside its peer, and prints a Markdown table.
 
 mod clock;
+mod grid;
 mod live;
 mod peers;
 mod simulator;
@@ -46,6 +47,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("table", peers::table::measure),
     ("switch", switch::measure),
     ("solver", solver::measure),
+    ("group-solver", grid::measure_groups),
+    ("detours", grid::measure_detours),
     ("simulator", simulator::measure),
 ];
 

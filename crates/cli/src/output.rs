@@ -4,6 +4,8 @@ use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use tidemark_model::{Contract, Rate};
+
 /// A run that is over sooner than this shows no progress.
 pub const PROGRESS_DELAY: Duration = Duration::from_millis(1500);
 
@@ -38,6 +40,9 @@ pub fn print(text: &str) -> anyhow::Result<ExitCode> {
     }
 }
 
+/// The heading of a column that is left out.
+pub const HIDDEN: &str = "\0";
+
 /// Aligned columns. A heading that starts with `>` is for a column of numbers.
 pub fn table<const N: usize>(
     headings: [&str; N],
@@ -53,7 +58,8 @@ pub fn table<const N: usize>(
             (text, width) if headings[column].starts_with('>') => format!("{text:>width$}"),
             (text, width) => format!("{text:<width$}"),
         };
-        format!("{}\n", (0..N).map(cell).collect::<Vec<_>>().join("  ").trim_end())
+        let shown = (0..N).filter(|&column| headings[column] != HIDDEN);
+        format!("{}\n", shown.map(cell).collect::<Vec<_>>().join("  ").trim_end())
     };
     rows.iter().map(line).collect()
 }
@@ -68,6 +74,18 @@ pub fn print_table<const N: usize>(
 /// A rate as the report writes it, such as `4.25 Mbit/s`, or a dash. JSON has the exact figures.
 pub fn rate(bps: impl Into<Option<u64>>) -> String {
     bps.into().map_or_else(|| "-".into(), |bps| tidemark_report::text::rate(bps as f64))
+}
+
+/// The cells of a table for a minimum, a peak and a weight.
+pub fn contract_cells(Contract { min, peak, weight }: Contract, lends: bool) -> [String; 3] {
+    let lent = if lends && min > Rate::ZERO { "lends " } else { "" };
+    let min = rate(Some(min.bps()).filter(|&min| min > 0));
+    [format!("{lent}{min}"), rate(peak.map(Rate::bps)), weight.to_string()]
+}
+
+/// A name in a tree, whose roots have depth 1.
+pub fn indented(name: &str, depth: usize) -> String {
+    "  ".repeat(depth.saturating_sub(1)) + name
 }
 
 /// Shows how far a run has got, on a terminal. `None` takes the line away.

@@ -163,3 +163,26 @@ fn a_file_without_flows_gets_samples_and_says_so() {
     assert_eq!(folder.rates("solve net.gml"), [10_000_000]);
     assert!(folder.run("solve net.gml").stderr.contains("sample flows are assumed"));
 }
+
+#[test]
+fn solve_and_explain_say_which_group_holds_a_flow_back() {
+    let scenario = format!(
+        "group = [{{ name = 'shop', peak = '4Mbps' }}, {{ name = 'web', group = 'shop' }}]
+        flow = [
+            {{ name = 'page', path = ['a', 'b'], group = 'web' }},
+            {{ name = 'other', path = ['a', 'b'] }},
+        ]\n{LINK}"
+    );
+    let folder = Folder::with(&[("net.toml", &scenario)]);
+    let solved = folder.json("solve net.toml");
+    let page = json!({"name": "page", "rate_bps": 4_000_000, "limit": "group", "bottleneck": null,
+        "group": "web", "capped_by": "shop"});
+    assert_eq!((&solved["flows"][0], rates(&solved["groups"])), (&page, vec![4_000_000; 2]));
+    let text = folder.run("solve net.toml").stdout;
+    assert!(text.contains("\n  web ") && text.contains("the peak of group shop"), "{text}");
+
+    let explained = folder.json("explain net.toml page");
+    assert!(explained["reason"].as_str().unwrap().contains("Group shop has its peak"));
+    assert_eq!(explained["what_if"][0]["change"], "no peak for group shop");
+    assert_eq!(rates(&explained["what_if"]), [5_000_000]);
+}

@@ -12,6 +12,22 @@ pub struct Contract {
     pub weight: Weight,
 }
 
+impl Contract {
+    /// With the values that are given. A peak of [`Rate::MAX`] is none.
+    pub(crate) fn updated(
+        self,
+        min: Option<Rate>,
+        peak: Option<Rate>,
+        weight: Option<Weight>,
+    ) -> Self {
+        Self {
+            min: min.unwrap_or(self.min),
+            peak: peak.or(self.peak).filter(|&peak| peak < Rate::MAX),
+            weight: weight.unwrap_or(self.weight),
+        }
+    }
+}
+
 /// How a minimum and a fair share combine.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -69,5 +85,11 @@ impl Terms {
     /// These terms for a source that wants only `demand`. It keeps its minimum all the same.
     pub fn wanting(self, demand: Option<Rate>) -> Self {
         Self { peak: self.clamp(demand.unwrap_or(Rate::MAX)), ..self }
+    }
+
+    /// These terms for a source that wants only `demand`, and lends the rest of its minimum.
+    pub fn lending(self, demand: Option<Rate>) -> Self {
+        let peak = self.peak.min(demand.unwrap_or(Rate::MAX));
+        Self { base: self.base.min(peak), min: self.min.min(peak), peak, ..self }
     }
 }

@@ -33,14 +33,8 @@ pub struct FlowUpdate {
 
 impl FlowUpdate {
     pub(crate) fn apply_to(&self, spec: &mut FlowSpec) {
-        let limit =
-            |new: Option<Rate>, old: Option<Rate>| new.or(old).filter(|&rate| rate < Rate::MAX);
-        spec.contract = Contract {
-            min: self.min.unwrap_or(spec.contract.min),
-            peak: limit(self.peak, spec.contract.peak),
-            weight: self.weight.unwrap_or(spec.contract.weight),
-        };
-        spec.demand = limit(self.demand, spec.demand);
+        spec.contract = spec.contract.updated(self.min, self.peak, self.weight);
+        spec.demand = self.demand.or(spec.demand).filter(|&demand| demand < Rate::MAX);
     }
 }
 
@@ -82,7 +76,8 @@ impl Flow {
         !self.down && !self.is_background()
     }
 
-    /// The terms with the peak lowered to the demand: what the source asks for.
+    /// The terms with the peak lowered to the demand: what the source asks for, unless it lends.
+    /// [`Network::wanted`](crate::Network::wanted) allows for that.
     pub fn wanted(&self) -> Terms {
         self.terms.wanting(self.spec.demand)
     }

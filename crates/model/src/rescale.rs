@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::timeline::Supplement;
 use crate::units::{MAX_TIME, format_time};
-use crate::{Change, Pattern, Rate, Scenario, ScenarioError, Traffic};
+use crate::{Change, Edit, Event, Pattern, Rate, Scenario, ScenarioError, Traffic};
 
 impl Scenario {
     /// This scenario with every rate multiplied by `factor`. The result may be out of range: see
@@ -59,30 +60,41 @@ impl Scenario {
         for link in topology.link_ids() {
             visit(&mut topology.link_mut(link).capacity);
         }
-        for step in &mut self.steps {
-            match &mut step.change {
-                Change::Add(spec) => {
-                    visit(&mut spec.contract.min);
-                    spec.contract.peak.iter_mut().chain(&mut spec.demand).for_each(&mut visit);
-                    if let Traffic::Background(pattern) = &mut spec.traffic {
-                        match pattern {
-                            Pattern::Constant(rate) | Pattern::OnOff { rate, .. } => visit(rate),
-                            Pattern::Noise { mean, spread, .. } => {
-                                [mean, spread].into_iter().for_each(&mut visit);
-                            }
-                            Pattern::Trace { rates, .. } => rates.iter_mut().for_each(&mut visit),
+        self.each_event(|event| match &mut event.edit {
+            Edit::Plain(Change::Add(spec)) | Edit::AddSharing(spec, _) => {
+                visit(&mut spec.contract.min);
+                spec.contract.peak.iter_mut().chain(&mut spec.demand).for_each(&mut visit);
+                if let Traffic::Background(pattern) = &mut spec.traffic {
+                    match pattern {
+                        Pattern::Constant(rate) | Pattern::OnOff { rate, .. } => visit(rate),
+                        Pattern::Noise { mean, spread, .. } => {
+                            [mean, spread].into_iter().for_each(&mut visit);
                         }
+                        Pattern::Trace { rates, .. } => rates.iter_mut().for_each(&mut visit),
                     }
                 }
-                Change::Set(update) => {
-                    let limits = update.peak.iter_mut().chain(&mut update.demand);
-                    let limits = limits.filter(|limit| **limit != Rate::MAX);
-                    update.min.iter_mut().chain(limits).for_each(&mut visit);
-                }
-                Change::Capacity { capacity, .. } => visit(capacity),
-                Change::Remove(_) | Change::LinkState { .. } => {}
             }
-        }
+            Edit::Plain(Change::Set(update)) | Edit::SetSharing(update, _) => {
+                let limits = update.peak.iter_mut().chain(&mut update.demand).filter(is_limit);
+                update.min.iter_mut().chain(limits).for_each(&mut visit);
+            }
+            Edit::AddGroup(spec) => {
+                visit(&mut spec.contract.min);
+                spec.contract.peak.iter_mut().for_each(&mut visit);
+            }
+            Edit::SetGroup(update) => {
+                let peak = update.peak.iter_mut().filter(is_limit);
+                update.min.iter_mut().chain(peak).for_each(&mut visit);
+            }
+            Edit::Plain(Change::Capacity { capacity, .. }) => visit(capacity),
+            Edit::Plain(Change::Remove(_) | Change::LinkState { .. }) | Edit::RemoveGroup(_) => {}
+        });
+    }
+
+    fn each_event(&mut self, visit: impl FnMut(&mut Event)) {
+        let mut timeline: Vec<Event> = self.timeline().collect();
+        timeline.iter_mut().for_each(visit);
+        (self.steps, self.supplement) = Supplement::split(timeline);
     }
 
     fn each_time(&mut self, mut visit: impl FnMut(&mut Duration)) {
@@ -100,9 +112,9 @@ impl Scenario {
         for link in topology.link_ids() {
             visit(&mut topology.link_mut(link).delay);
         }
-        for step in &mut self.steps {
-            visit(&mut step.at);
-            if let Change::Add(spec) = &mut step.change
+        self.each_event(|event| {
+            visit(&mut event.at);
+            if let Edit::Plain(Change::Add(spec)) = &mut event.edit
                 && let Traffic::Background(pattern) = &mut spec.traffic
             {
                 match pattern {
@@ -111,6 +123,10 @@ impl Scenario {
                     Pattern::Noise { step, .. } | Pattern::Trace { step, .. } => visit(step),
                 }
             }
-        }
+        });
     }
+}
+
+fn is_limit(limit: &&mut Rate) -> bool {
+    **limit != Rate::MAX
 }

@@ -4,16 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use indexmap::IndexSet;
-use serde::{Deserialize, Serialize};
 
-use crate::{Change, Network, Policy, Refusal, Topology};
-
-/// A change, and when it happens.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Step {
-    pub at: Duration,
-    pub change: Change,
-}
+use crate::timeline::Supplement;
+use crate::{Change, Event, Network, Policy, Refusal, Step, Topology};
 
 /// A scenario's `[tuning]` table. `None` leaves the choice to the protocol and the network.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -58,9 +51,11 @@ pub struct Scenario {
     pub tuning: Tuning,
     pub topology: Arc<Topology>,
     /// In order of time. At one time, stops come first and starts last.
+    /// [`Scenario::timeline`] has groups and lending too.
     pub steps: Vec<Step>,
     /// The names of the flows in the order of the file, which reports keep.
     pub flow_order: Vec<String>,
+    pub(crate) supplement: Supplement,
 }
 
 impl Scenario {
@@ -82,12 +77,40 @@ impl Scenario {
             topology: Arc::new(topology),
             steps,
             flow_order,
+            supplement: Supplement::default(),
         }
+    }
+
+    /// All that happens, in order: the steps, with what they cannot say.
+    pub fn timeline(&self) -> impl Iterator<Item = Event> {
+        self.supplement.merge(&self.steps)
+    }
+
+    /// Replaces the steps and all else that happens. `timeline` is put in order of time.
+    pub fn set_timeline(&mut self, mut timeline: Vec<Event>) {
+        timeline.sort_by_key(|event| event.at);
+        (self.steps, self.supplement) = Supplement::split(timeline);
+    }
+
+    /// Whether the steps say all that happens.
+    pub fn is_plain(&self) -> bool {
+        self.supplement.is_empty()
+    }
+
+    /// Whether there is a group at any time.
+    pub fn has_groups(&self) -> bool {
+        self.supplement.others().any(|event| event.edit.group_name().is_some())
+    }
+
+    /// Whether a flow or a group lends at any time.
+    pub fn has_lending(&self) -> bool {
+        !self.is_plain() && self.timeline().any(|event| event.edit.lends())
     }
 
     /// When the last start, stop or event happens.
     pub fn last_change(&self) -> Duration {
-        self.steps.last().map_or(Duration::ZERO, |step| step.at)
+        let other = self.supplement.others().next_back().map(|event| event.at);
+        self.steps.last().map(|step| step.at).max(other).unwrap_or_default()
     }
 
     /// Whether there is background traffic at any time.
@@ -107,8 +130,15 @@ impl Scenario {
     /// The network after every step up to and including `time`.
     pub fn network_at(&self, time: Duration) -> Result<Network, Refusal> {
         let mut network = self.empty_network();
-        for step in self.steps.iter().take_while(|step| step.at <= time) {
-            network.apply(step.at, &step.change)?;
+        if self.is_plain() {
+            // This saves a copy of each step.
+            for step in self.steps.iter().take_while(|step| step.at <= time) {
+                network.apply(step.at, &step.change)?;
+            }
+        } else {
+            for event in self.timeline().take_while(|event| event.at <= time) {
+                network.edit(event.at, &event.edit)?;
+            }
         }
         Ok(network)
     }

@@ -119,16 +119,39 @@ impl Topology {
         usable: impl Fn(LinkId) -> bool,
     ) -> Vec<Option<LinkId>> {
         let mut reached_by = vec![None; self.switches().len()];
+        self.spread(root, usable, |link| reached_by[self.link(link).to.index()] = Some(link));
+        reached_by
+    }
+
+    /// For each switch, how many hops it is from `root`, or `usize::MAX`.
+    pub(crate) fn hops_from(&self, root: SwitchId, usable: impl Fn(LinkId) -> bool) -> Vec<usize> {
+        let mut hops = vec![usize::MAX; self.switches().len()];
+        hops[root.index()] = 0;
+        self.spread(root, usable, |link| {
+            hops[self.link(link).to.index()] = hops[self.link(link).from.index()] + 1;
+        });
+        hops
+    }
+
+    /// Searches the whole network from `root`, and tells of the link that first reaches each switch.
+    fn spread(
+        &self,
+        root: SwitchId,
+        usable: impl Fn(LinkId) -> bool,
+        mut reach: impl FnMut(LinkId),
+    ) {
+        let mut seen = vec![false; self.switches().len()];
+        seen[root.index()] = true;
         let mut frontier = VecDeque::from([root]);
         while let Some(at) = frontier.pop_front() {
             for &link in self.outgoing(at) {
                 let next = self.link(link).to;
-                if next != root && reached_by[next.index()].is_none() && usable(link) {
-                    reached_by[next.index()] = Some(link);
+                if !seen[next.index()] && usable(link) {
+                    seen[next.index()] = true;
+                    reach(link);
                     frontier.push_back(next);
                 }
             }
         }
-        reached_by
     }
 }

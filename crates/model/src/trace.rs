@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::{Level, LinkId, Rate, Step};
+use crate::timeline::Supplement;
+use crate::{Event, Level, LinkId, Rate, Step};
 
 /// Everything that was seen during a run. Make one from a [`Trace`], and fill in the rest.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -16,6 +17,25 @@ pub struct Recording {
     pub sending: Vec<Vec<(Duration, Rate)>>,
     /// Whether sources are known to have sent data. A simulation may carry RM packets alone.
     pub data_packets: bool,
+    supplement: Supplement,
+}
+
+impl Recording {
+    /// All that happened, in order: the trace's steps, with what they cannot say.
+    pub fn timeline(&self) -> impl Iterator<Item = Event> {
+        self.supplement.merge(&self.trace.steps)
+    }
+
+    /// Replaces the trace's steps and all else that happened. `timeline` is put in order of time.
+    pub fn set_timeline(&mut self, mut timeline: Vec<Event>) {
+        timeline.sort_by_key(|event| event.at);
+        (self.trace.steps, self.supplement) = Supplement::split(timeline);
+    }
+
+    /// Whether the trace's steps say all that happened.
+    pub fn is_plain(&self) -> bool {
+        self.supplement.is_empty()
+    }
 }
 
 impl From<Trace> for Recording {

@@ -4,8 +4,10 @@ use std::collections::HashMap;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use tidemark_model::{Flow, LinkId, Network, Rate, Terms};
+use tidemark_model::{Flow, LinkId, Network, Rate};
 
+use crate::grouped::{self, GroupShare};
+use crate::shortage::Shortage;
 use crate::{Limit, LinkShare, Problem, Share};
 
 /// A flow's fair rate, to the nearest bit/s, and the reason for it.
@@ -15,12 +17,15 @@ pub struct FlowShare {
     pub name: String,
     pub rate: Rate,
     pub limit: Limit,
+    /// The index of the group whose peak holds it.
+    capped_by: Option<u32>,
 }
 
 /// The fair rates at one moment.
 #[derive(Clone, Debug, Default)]
 pub struct Allocation {
     flows: Vec<FlowShare>,
+    groups: Vec<GroupShare>,
     links: Vec<LinkShare>,
     /// Built on the first look-up, since it costs more than solving does.
     by_name: OnceLock<HashMap<String, usize>>,
@@ -30,6 +35,16 @@ impl Allocation {
     /// Every flow but background traffic, in the order of admission.
     pub fn flows(&self) -> &[FlowShare] {
         &self.flows
+    }
+
+    /// Every group, in the order of [`Network::groups`].
+    pub fn groups(&self) -> &[GroupShare] {
+        &self.groups
+    }
+
+    /// The group whose peak keeps one of these flows from getting more.
+    pub fn capped_by(&self, flow: &FlowShare) -> Option<&GroupShare> {
+        self.groups.get(flow.capped_by? as usize)
     }
 
     /// Every link, by [`LinkId`].
@@ -65,55 +80,41 @@ impl Allocation {
 pub fn solve(network: &Network, now: Duration) -> Allocation {
     let available = network.available(now);
     let flows: Vec<&Flow> = network.flows().filter(|flow| !flow.is_background()).collect();
-    let promised = promised_beyond(&available, network, &flows);
+    let shortage = Shortage::of(&available, network, &flows);
+    let sharing = || flows.iter().copied().filter(|flow| !flow.down);
+    let wanted = |flow: &Flow| match &shortage {
+        None => network.wanted(flow),
+        Some(shortage) => {
+            let terms = shortage.shrunk(flow.terms, &flow.route.links);
+            network.wanted(&Flow { terms, ..flow.clone() })
+        }
+    };
     let mut problem = Problem::new(available.clone());
-    for flow in flows.iter().filter(|flow| !flow.down) {
-        let terms = match &promised {
-            Some(promised) => shrunk(flow, promised, &available),
-            None => flow.wanted(),
-        };
-        problem.add_flow(terms, &flow.route.links);
-    }
-    let solution = problem.solve();
-    let mut shares = solution.flows.into_iter();
+    let (solution, groups, caps) = if network.groups().len() == 0 {
+        sharing().for_each(|flow| problem.add_flow(wanted(flow), &flow.route.links));
+        (problem.solve(), Vec::new(), Vec::new())
+    } else {
+        let flows: Vec<_> = sharing().map(|flow| (flow, wanted(flow))).collect();
+        grouped::solve(network, problem, &flows, shortage.as_ref())
+    };
+    let (mut shares, mut caps) = (solution.flows.into_iter(), caps.into_iter());
     let named = |flow: &&Flow| {
-        let (rate, limit) = match if flow.down { None } else { shares.next() } {
+        let share = if flow.down { None } else { shares.next() };
+        let capped_by = share.and_then(|_| caps.next()?);
+        let (rate, limit) = match share {
             None => (Rate::ZERO, Limit::Down),
+            Some(Share { rate, .. }) if capped_by.is_some() => (rate, Limit::Peak),
             Some(Share { rate, limit: Limit::Peak }) if rate < flow.terms.peak => {
                 (rate, Limit::Demand)
             }
             Some(Share { rate, limit }) => (rate, limit),
         };
-        FlowShare { name: flow.spec.name.clone(), rate, limit }
+        FlowShare { name: flow.spec.name.clone(), rate, limit, capped_by }
     };
     Allocation {
         flows: flows.iter().map(named).collect(),
+        groups,
         links: solution.links,
         by_name: OnceLock::new(),
     }
-}
-
-/// The sum of the minimums in force on each link, if some link may have less available.
-fn promised_beyond(available: &[Rate], network: &Network, flows: &[&Flow]) -> Option<Vec<Rate>> {
-    network.topology().link_ids().find(|&link| network.reserved(link) > available[link.index()])?;
-    let mut promised = vec![Rate::ZERO; available.len()];
-    for flow in flows.iter().filter(|flow| !flow.down) {
-        for link in &flow.route.links {
-            promised[link.index()] += flow.terms.min;
-        }
-    }
-    Some(promised)
-}
-
-/// What `flow` asks for, with the least share of its minimum that any of its links can keep.
-fn shrunk(flow: &Flow, promised: &[Rate], available: &[Rate]) -> Terms {
-    let terms = flow.terms;
-    let kept = |link: &LinkId| {
-        let [promised, available] = [promised, available].map(|by| by[link.index()].bps());
-        let bps = u128::from(terms.min.bps()) * u128::from(available)
-            / u128::from(promised.max(available).max(1));
-        Rate::from_bps(bps as u64)
-    };
-    let min = flow.route.links.iter().map(kept).min().unwrap_or(terms.min);
-    Terms { min, base: terms.base.min(min), ..terms }.wanting(flow.spec.demand)
 }

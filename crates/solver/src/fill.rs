@@ -10,12 +10,12 @@
 use std::hint::black_box;
 
 use tidemark_model::{LinkId, Rate, Terms, Weight};
+use tidemark_tree::Lowest;
 
-use crate::lowest::Lowest;
 use crate::{Limit, LinkShare, Problem, Share, Solution};
 
 /// A link with less than this many bit/s to spare is full.
-const FULL: f64 = 0.01;
+pub const FULL: f64 = 0.01;
 
 /// How many flows are brought into the cache at a time.
 const BATCH: usize = 64;
@@ -51,13 +51,13 @@ struct Corner {
 }
 
 /// The flows on each link.
-struct Crossings {
+pub struct Crossings {
     starts: Vec<u32>,
     flows: Vec<u32>,
 }
 
 impl Crossings {
-    fn new(problem: &Problem) -> Self {
+    pub fn new(problem: &Problem) -> Self {
         let mut starts = vec![0_u32; problem.capacities.len() + 1];
         for link in &problem.hops {
             starts[link.index()] += 1;
@@ -77,7 +77,7 @@ impl Crossings {
         Self { starts, flows }
     }
 
-    fn on(&self, link: usize) -> impl Iterator<Item = usize> {
+    pub fn on(&self, link: usize) -> impl Iterator<Item = usize> {
         let flows = &self.flows[self.starts[link] as usize..self.starts[link + 1] as usize];
         flows.iter().map(|&flow| flow as usize)
     }
@@ -240,15 +240,7 @@ impl<'a> Filling<'a> {
         let Some(&Some(level)) = self.levels.get(link.index()) else {
             return Share { rate: terms.peak, limit: Limit::Peak };
         };
-        let rate = whole(rate_at(terms, level));
-        let limit = if rate == terms.peak && rate < Rate::MAX {
-            Limit::Peak
-        } else if rate == terms.min && rate > Rate::ZERO {
-            Limit::Min(link)
-        } else {
-            Limit::Link(link)
-        };
-        Share { rate, limit }
+        limited(terms, whole(rate_at(terms, level)), link)
     }
 
     fn outcome(&self, link: usize, shares: &[Share], crossings: &Crossings) -> LinkShare {
@@ -262,11 +254,27 @@ impl<'a> Filling<'a> {
             crossings.on(link).map(level_of).reduce(f64::max)
         };
         let level = self.levels[link].or_else(|| if spare < FULL { tied_level() } else { None });
-        LinkShare {
-            available,
-            load: whole(real(available) - spare),
-            level: level.map(|level| whole(level * Weight::ONE.millionths() as f64)),
-        }
+        link_share(available, spare, level)
+    }
+}
+
+/// The share of a flow that had `rate` when `link` filled.
+pub fn limited(terms: &Terms, rate: Rate, link: LinkId) -> Share {
+    let limit = if rate == terms.peak && rate < Rate::MAX {
+        Limit::Peak
+    } else if rate == terms.min && rate > Rate::ZERO {
+        Limit::Min(link)
+    } else {
+        Limit::Link(link)
+    };
+    Share { rate, limit }
+}
+
+pub fn link_share(available: Rate, spare: f64, level: Option<f64>) -> LinkShare {
+    LinkShare {
+        available,
+        load: whole(real(available) - spare),
+        level: level.map(|level| whole(level * Weight::ONE.millionths() as f64)),
     }
 }
 
@@ -282,11 +290,11 @@ fn weight(terms: &Terms) -> i64 {
     terms.weight.millionths() as i64
 }
 
-fn real(rate: Rate) -> f64 {
+pub fn real(rate: Rate) -> f64 {
     // The signed conversion is one instruction.
     rate.bps() as i64 as f64
 }
 
-fn whole(bps: f64) -> Rate {
+pub fn whole(bps: f64) -> Rate {
     Rate::from_bps((bps + 0.5) as u64)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tidemark_model::{Rate, Recording, Scenario, Trace};
 
 use crate::replay::{Replay, flows_by_name};
-use crate::{Limit, solve};
+use crate::{GroupShare, Limit, solve};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -25,6 +25,8 @@ pub struct Verdict {
     pub tolerance: f64,
     /// The flows that were active at the end, in the order of the file.
     pub flows: Vec<FlowVerdict>,
+    /// The fair rates of the groups that existed at the end, in the order of their tree.
+    pub groups: Vec<GroupShare>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -59,23 +61,25 @@ impl FlowVerdict {
 /// Judges the end of a run by the changes in `trace`, whatever the scenario planned. `tolerance`
 /// is a share of each fair rate. An edge of on-off background traffic counts as a change.
 pub fn judge(scenario: &Scenario, trace: &Trace, tolerance: f64) -> Verdict {
-    judge_with(scenario, trace, &[], tolerance)
+    judge_with(Replay::new(scenario, trace), scenario, trace, &[], tolerance)
 }
 
-/// Like [`judge`], and also judges the rates that the sources sent at.
+/// Like [`judge`], and also judges the rates that the sources sent at. It follows what happened to
+/// groups and lending, where [`judge`] has only the scenario's plan for them.
 pub fn judge_recording(scenario: &Scenario, recording: &Recording, tolerance: f64) -> Verdict {
-    judge_with(scenario, &recording.trace, &recording.sending, tolerance)
+    let replay = Replay::of_recording(scenario, recording);
+    judge_with(replay, scenario, &recording.trace, &recording.sending, tolerance)
 }
 
 fn judge_with(
+    mut replay: Replay,
     scenario: &Scenario,
     trace: &Trace,
     sending: &[Vec<(Duration, Rate)>],
     tolerance: f64,
 ) -> Verdict {
-    let mut replay = Replay::new(scenario, trace);
     let (start, end) = replay.last_phase(&replay.edges());
-    replay.advance(start, |_, _| ());
+    replay.advance(start);
     let fair = solve(&replay.network, start).in_order(&scenario.flow_order);
     drop(replay);
 
@@ -110,6 +114,7 @@ fn judge_with(
         last_change: start,
         tolerance,
         flows,
+        groups: fair.groups().to_vec(),
     }
 }
 

@@ -20,15 +20,18 @@
 
 mod allocation;
 mod fill;
+mod grouped;
 mod judge;
-mod lowest;
+mod nested;
 mod overload;
 mod phases;
 mod problem;
 mod replay;
+mod shortage;
 
 pub use allocation::{Allocation, FlowShare, solve};
+pub use grouped::GroupShare;
 pub use judge::{FlowVerdict, Verdict, judge, judge_recording};
 pub use overload::{Overload, peak_overload};
-pub use phases::{Phase, phases};
+pub use phases::{Phase, phases, phases_of_recording};
 pub use problem::{Limit, LinkShare, Problem, Share, Solution};

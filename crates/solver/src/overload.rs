@@ -59,7 +59,7 @@ impl Loads {
 /// The moment at which the allowed rates on a link, with the mean of its background traffic,
 /// exceeded its capacity most. `None` if they never did.
 pub fn peak_overload(scenario: &Scenario, trace: &Trace) -> Option<Overload> {
-    let mut replay = Replay::new(scenario, trace);
+    let mut replay = Replay::of_steps(scenario, trace);
     let edges = replay.edges();
     let mut samples: Vec<(Duration, usize, Rate)> = Vec::new();
     for (index, flow) in trace.flows.iter().enumerate() {
@@ -80,7 +80,7 @@ pub fn peak_overload(scenario: &Scenario, trace: &Trace) -> Option<Overload> {
     let mut peak: Option<Overload> = None;
     for now in times.into_iter().take_while(|&now| now <= trace.end) {
         let mut touched = Vec::new();
-        replay.advance(now, |change, names| {
+        replay.take_steps(now, |change, names| {
             touched.extend(names);
             if let Change::Capacity { link, .. } = *change {
                 loads.suspects.extend([link, link.reverse()]);

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use tidemark_model::{Scenario, Trace};
+use tidemark_model::{Recording, Scenario, Trace};
 
 use crate::judge::{during, settling_time, slowest};
 use crate::replay::{Replay, flows_by_name};
@@ -30,8 +30,21 @@ pub struct Phase {
 /// Each phase costs one solution, so only the last and the longest others are given, up to `most`
 /// in all. There are then gaps between them. The last is the one that [`crate::judge`] judges.
 pub fn phases(scenario: &Scenario, trace: &Trace, tolerance: f64, most: usize) -> Vec<Phase> {
+    cut(Replay::new(scenario, trace), trace, tolerance, most)
+}
+
+/// Like [`phases`], with what happened to groups and lending in place of the scenario's plan.
+pub fn phases_of_recording(
+    scenario: &Scenario,
+    recording: &Recording,
+    tolerance: f64,
+    most: usize,
+) -> Vec<Phase> {
+    cut(Replay::of_recording(scenario, recording), &recording.trace, tolerance, most)
+}
+
+fn cut(mut replay: Replay, trace: &Trace, tolerance: f64, most: usize) -> Vec<Phase> {
     let Some(others) = most.checked_sub(1) else { return Vec::new() };
-    let mut replay = Replay::new(scenario, trace);
     let edges = replay.edges();
     let last = replay.last_phase(&edges);
     let changes = replay.step_times().chain(edges.iter().map(|edge| edge.at));
@@ -46,7 +59,7 @@ pub fn phases(scenario: &Scenario, trace: &Trace, tolerance: f64, most: usize) -
 
     let traces = flows_by_name(trace);
     let phase = |(start, end)| {
-        replay.advance(start, |_, _| ());
+        replay.advance(start);
         let fair = solve(&replay.network, start);
         let convergence = slowest(fair.flows().iter().map(|share| {
             let allowed = traces.get(&*share.name).map_or(&[][..], |flow| &flow.allowed);

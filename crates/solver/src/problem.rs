@@ -20,6 +20,9 @@ pub enum Limit {
     Link(LinkId),
     /// It has its minimum, which is at least its share of this full link.
     Min(LinkId),
+    /// It has its peak, or a group above it has: [`Allocation::capped_by`] tells which.
+    ///
+    /// [`Allocation::capped_by`]: crate::Allocation::capped_by
     Peak,
     /// It has all that its source wants, which is less than its peak.
     Demand,

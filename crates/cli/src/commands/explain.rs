@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use serde_json::json;
 use tidemark_model::units::{format_time, parse_time};
-use tidemark_model::{Change, Flow, FlowUpdate, LinkId, Rate, Scenario, did_you_mean};
-use tidemark_solver::{FlowShare, Limit};
+use tidemark_model::{
+    Change, Edit, Flow, FlowUpdate, GroupUpdate, LinkId, Rate, Scenario, did_you_mean,
+};
+use tidemark_solver::{FlowShare, GroupShare, Limit, solve};
 
-use super::solve::Moment;
+use super::solve::{GroupJson, Moment, group_table};
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
 use crate::output::{print, rate, table};
@@ -68,6 +70,8 @@ struct Explanation<'a> {
     share: &'a FlowShare,
     /// The flows on the bottleneck, this one too, the fastest first.
     rivals: Vec<&'a FlowShare>,
+    /// The groups that the flow is in, the outermost first.
+    groups: Vec<&'a GroupShare>,
     what_ifs: Vec<WhatIf>,
 }
 
@@ -76,7 +80,9 @@ struct WhatIf {
     label: String,
     /// The bottleneck's new capacity.
     capacity: Option<Rate>,
-    share: FlowShare,
+    rate: Rate,
+    reason: String,
+    json: serde_json::Value,
 }
 
 impl<'a> Explanation<'a> {
@@ -90,22 +96,29 @@ impl<'a> Explanation<'a> {
 
         let mut what_ifs = Vec::new();
         let mut network = moment.network.clone();
-        for (label, change) in changes(moment, flow, share.limit) {
-            network.apply(moment.at, &change)?;
-            let capacity = match change {
-                Change::Capacity { capacity, .. } => Some(capacity),
+        for (label, edit) in changes(moment, flow, share) {
+            network.edit(moment.at, &edit)?;
+            let capacity = match edit {
+                Edit::Plain(Change::Capacity { capacity, .. }) => Some(capacity),
                 _ => None,
             };
-            let share = tidemark_solver::solve(&network, moment.at).flow(flow.name()).cloned();
-            what_ifs.extend(share.map(|share| WhatIf { label, capacity, share }));
+            let then = Moment { at: moment.at, fair: solve(&network, moment.at), network };
+            what_ifs.extend(then.fair.flow(flow.name()).map(|share| {
+                let (reason, json) = (then.reason(share), json!(then.flow_json(share)));
+                WhatIf { label, capacity, rate: share.rate, reason, json }
+            }));
+            network = then.network;
         }
-        Ok(Self { moment, flow, share, rivals, what_ifs })
+        let above = || moment.network.groups_above(moment.network.sharing(flow.name()));
+        let is_above = |share: &&GroupShare| above().any(|group| group.name() == share.spec.name);
+        let groups = moment.fair.groups().iter().filter(is_above).collect();
+        Ok(Self { moment, flow, share, rivals, groups, what_ifs })
     }
 
     fn json(&self) -> serde_json::Value {
         let moment = self.moment;
-        let what_if = |WhatIf { label, capacity, share }: &WhatIf| {
-            let mut json = json!(moment.flow_json(share));
+        let what_if = |WhatIf { label, capacity, json, .. }: &WhatIf| {
+            let mut json = json.clone();
             json["change"] = json!(label);
             json["capacity_bps"] = json!(capacity.map(Rate::bps));
             json
@@ -117,6 +130,10 @@ impl<'a> Explanation<'a> {
         json["reason"] = json!(self.reason());
         json["links"] = json!(path.collect::<Vec<_>>());
         json["bottleneck_flows"] = json!(rivals.collect::<Vec<_>>());
+        if !self.groups.is_empty() {
+            json["groups"] =
+                self.groups.iter().map(|&group| json!(GroupJson::from(group))).collect();
+        }
         json["what_if"] = self.what_ifs.iter().map(what_if).collect();
         json
     }
@@ -126,6 +143,9 @@ impl<'a> Explanation<'a> {
         let (name, at) = (flow.name(), format_time(moment.at));
         let mut parts =
             vec![format!("{name} gets {} at {at}.\n{}\n", rate(share.rate.bps()), self.reason())];
+        if !self.groups.is_empty() {
+            parts.push(format!("Its groups:\n{}", group_table(self.groups.iter().copied())));
+        }
         if !flow.route.links.is_empty() {
             parts.push(format!("Its path:\n{}", moment.link_table(flow.route.links.clone())));
         }
@@ -139,14 +159,14 @@ impl<'a> Explanation<'a> {
             parts.push(format!("The flows on {}:\n{table}", moment.link_name(link)));
         }
         if !self.what_ifs.is_empty() {
-            let rows = self.what_ifs.iter().map(|WhatIf { label, share: new, .. }| {
+            let rows = self.what_ifs.iter().map(|new| {
                 let sign = if new.rate < share.rate { '-' } else { '+' };
                 let gain = rate(new.rate.bps().abs_diff(share.rate.bps()));
                 [
-                    label.clone(),
+                    new.label.clone(),
                     rate(new.rate.bps()),
                     format!("{sign}{gain}"),
-                    moment.reason(new.limit),
+                    new.reason.clone(),
                 ]
             });
             parts.push(table(["With", &format!(">{name} gets"), ">gain", "limited by"], rows));
@@ -157,14 +177,27 @@ impl<'a> Explanation<'a> {
     fn reason(&self) -> String {
         let Self { moment, flow, share, .. } = *self;
         let (terms, promised) = (flow.terms, rate(flow.spec.contract.min.bps()));
+        if let Some(GroupShare { spec, rate: peak, .. }) = moment.fair.capped_by(share) {
+            return format!(
+                "Group {} has its peak of {}, counted over the whole network, and this is the \
+                 flow's part of it.",
+                spec.name,
+                rate(peak.bps())
+            );
+        }
         let full = |link: LinkId| {
             let level = rate(moment.fair.link(link).level.unwrap_or_default().bps());
-            format!(
-                "Link {} is full at a level of {level} for each unit of weight, \
-                 and this flow's weight is {}.",
-                moment.link_name(link),
-                terms.weight
-            )
+            let place = moment.link_name(link);
+            let full =
+                format!("Link {place} is full at a level of {level} for each unit of weight");
+            match self.groups.first() {
+                None => format!("{full}, and this flow's weight is {}.", terms.weight),
+                Some(GroupShare { spec, .. }) => format!(
+                    "{full}. That level applies to group {}, whose weight is {}, and this flow has \
+                     its part of what the group gets there across the whole network.",
+                    spec.name, spec.contract.weight
+                ),
+            }
         };
         match share.limit {
             Limit::Link(link) if terms.base > Rate::ZERO => {
@@ -182,6 +215,9 @@ impl<'a> Explanation<'a> {
                 )
             }
             Limit::Peak => "That is its peak, so more capacity would give it nothing.".to_owned(),
+            Limit::Demand if share.rate < terms.min => {
+                format!("That covers its demand, and it lends the rest of its min of {promised}.")
+            }
             Limit::Demand => {
                 "That covers its demand, so more capacity would give it nothing.".to_owned()
             }
@@ -195,11 +231,16 @@ impl<'a> Explanation<'a> {
     }
 }
 
-/// The changes that would help a flow with this `limit`, each going further than the last.
-fn changes(moment: &Moment, flow: &Flow, limit: Limit) -> Vec<(String, Change)> {
+/// The changes that would help a flow with this `share`, each going further than the last.
+fn changes(moment: &Moment, flow: &Flow, share: &FlowShare) -> Vec<(String, Edit)> {
+    if let Some(group) = moment.fair.capped_by(share) {
+        let mut update = GroupUpdate::new(&group.spec.name);
+        update.peak = Some(Rate::MAX);
+        return vec![(format!("no peak for group {}", update.name), Edit::SetGroup(update))];
+    }
     let name = flow.spec.name.clone();
     let lift = |peak, demand| Change::Set(FlowUpdate { name, peak, demand, ..Default::default() });
-    match limit {
+    let changes = match share.limit {
         Limit::Link(link) | Limit::Min(link) => {
             let (now, place) = (moment.network.capacity(link), moment.link_name(link));
             let mut changes = Vec::new();
@@ -217,5 +258,6 @@ fn changes(moment: &Moment, flow: &Flow, limit: Limit) -> Vec<(String, Change)> 
         }
         Limit::Demand => vec![("no limit to its demand".to_owned(), lift(None, Some(Rate::MAX)))],
         Limit::Peak | Limit::Down => Vec::new(),
-    }
+    };
+    changes.into_iter().map(|(label, change)| (label, change.into())).collect()
 }

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use serde::Serialize;
 use tidemark_model::units::{format_time, parse_time};
-use tidemark_model::{LinkId, Network, Rate, Scenario, Topology};
-use tidemark_solver::{Allocation, FlowShare, Limit};
+use tidemark_model::{Contract, LinkId, Network, Rate, Scenario, Topology};
+use tidemark_solver::{Allocation, FlowShare, GroupShare, Limit};
 
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
-use crate::output::{print, rate, table};
+use crate::output::{HIDDEN, contract_cells, indented, print, rate, table};
 
 /// Print the fair rates, and what limits each flow
 #[derive(clap::Args)]
@@ -44,6 +44,8 @@ struct Json<'a> {
     at_s: f64,
     flows: Vec<FlowJson<'a>>,
     links: Vec<LinkJson<'a>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<GroupJson<'a>>,
 }
 
 #[derive(Serialize)]
@@ -52,6 +54,39 @@ pub(super) struct FlowJson<'a> {
     rate_bps: u64,
     limit: &'static str,
     bottleneck: Option<[&'a str; 2]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    group: Option<&'a str>,
+    /// The group whose peak limits it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    capped_by: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+pub(super) struct GroupJson<'a> {
+    name: &'a str,
+    group: Option<&'a str>,
+    rate_bps: u64,
+    min_bps: u64,
+    peak_bps: Option<u64>,
+    weight: f64,
+    at_peak: bool,
+    level_bps: u64,
+}
+
+impl<'a> From<&'a GroupShare> for GroupJson<'a> {
+    fn from(share: &'a GroupShare) -> Self {
+        let Contract { min, peak, weight } = share.spec.contract;
+        Self {
+            name: &share.spec.name,
+            group: share.spec.sharing.group.as_deref(),
+            rate_bps: share.rate.bps(),
+            min_bps: min.bps(),
+            peak_bps: peak.map(Rate::bps),
+            weight: weight.into(),
+            at_peak: share.at_peak,
+            level_bps: share.level.bps(),
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -86,15 +121,19 @@ impl Moment {
             at_s: self.at.as_secs_f64(),
             flows: self.fair.flows().iter().map(|flow| self.flow_json(flow)).collect(),
             links: self.topology().link_ids().map(|link| self.link_json(link)).collect(),
+            groups: self.fair.groups().iter().map(GroupJson::from).collect(),
         }
     }
 
     pub fn flow_json<'a>(&'a self, flow: &'a FlowShare) -> FlowJson<'a> {
+        let capped_by = self.fair.capped_by(flow).map(|group| &*group.spec.name);
         FlowJson {
             name: &flow.name,
             rate_bps: flow.rate.bps(),
-            limit: flow.limit.name(),
+            limit: if capped_by.is_some() { "group" } else { flow.limit.name() },
             bottleneck: flow.limit.bottleneck().map(|link| self.topology().ends(link)),
+            group: self.network.sharing(&flow.name).group.as_deref(),
+            capped_by,
         }
     }
 
@@ -122,15 +161,22 @@ impl Moment {
         };
         let flows = self.flow_table(self.fair.flows());
         let links = self.link_table(self.topology().link_ids().filter(matters));
-        format!("Fair rates at {at}\n\n{flows}\n{links}")
+        let groups = match self.fair.groups() {
+            [] => String::new(),
+            groups => group_table(groups) + "\n",
+        };
+        format!("Fair rates at {at}\n\n{groups}{flows}\n{links}")
     }
 
     pub fn link_name(&self, link: LinkId) -> String {
         self.topology().ends(link).join(" -> ")
     }
 
-    pub fn reason(&self, limit: Limit) -> String {
-        match limit {
+    pub fn reason(&self, share: &FlowShare) -> String {
+        if let Some(group) = self.fair.capped_by(share) {
+            return format!("the peak of group {}", group.spec.name);
+        }
+        match share.limit {
             Limit::Link(link) => format!("link {}", self.link_name(link)),
             Limit::Min(link) => format!("its min, on link {}", self.link_name(link)),
             Limit::Peak => "its peak".to_owned(),
@@ -142,16 +188,13 @@ impl Moment {
     pub fn flow_table<'a>(&self, shares: impl IntoIterator<Item = &'a FlowShare>) -> String {
         let rows = shares.into_iter().filter_map(|share| {
             let contract = self.network.flow(&share.name)?.spec.contract;
-            Some([
-                share.name.clone(),
-                rate(share.rate.bps()),
-                rate(Some(contract.min.bps()).filter(|&min| min > 0)),
-                rate(contract.peak.map(Rate::bps)),
-                contract.weight.to_string(),
-                self.reason(share.limit),
-            ])
+            let group = self.network.sharing(&share.name).group.clone().unwrap_or("-".into());
+            let [min, peak, weight] = contract_cells(contract, self.network.lends(&share.name));
+            let (name, fair) = (share.name.clone(), rate(share.rate.bps()));
+            Some([name, group, fair, min, peak, weight, self.reason(share)])
         });
-        table(["flow", ">rate", ">min", ">peak", ">weight", "limited by"], rows)
+        let group = if self.fair.groups().is_empty() { HIDDEN } else { "group" };
+        table(["flow", group, ">rate", ">min", ">peak", ">weight", "limited by"], rows)
     }
 
     pub fn link_table(&self, links: impl IntoIterator<Item = LinkId>) -> String {
@@ -178,4 +221,15 @@ impl Moment {
         });
         table(["link", ">capacity", ">load", ">used", ">level", ""], rows)
     }
+}
+
+/// Groups as a tree, each with its total beside its contract.
+pub(super) fn group_table<'a>(shares: impl IntoIterator<Item = &'a GroupShare>) -> String {
+    let rows =
+        shares.into_iter().map(|GroupShare { spec, depth, rate: total, at_peak, .. }| {
+            let [min, peak, weight] = contract_cells(spec.contract, spec.sharing.lend);
+            let note = if *at_peak { "at its peak" } else { "" };
+            [indented(&spec.name, *depth), rate(total.bps()), min, peak, weight, note.into()]
+        });
+    table(["group", ">total", ">min", ">peak", ">weight", ""], rows)
 }

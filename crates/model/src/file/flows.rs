@@ -4,12 +4,14 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::ReadFile;
+use super::groups::{contract, life, sharing};
 use super::table::{Fault, Table, name};
-use crate::units::format_time;
-use crate::{Contract, FlowSpec, Pattern, Rate, Traffic};
+use crate::{FlowSpec, Pattern, Rate, Sharing, Traffic};
 
-const FLOW_KEYS: &[&str] =
-    &["name", "path", "from", "to", "min", "peak", "weight", "demand", "match", "start", "stop"];
+const FLOW_KEYS: &[&str] = &[
+    "name", "path", "from", "to", "min", "peak", "weight", "demand", "match", "group", "lend",
+    "start", "stop",
+];
 
 const BACKGROUND_KEYS: &[&str] = &[
     "name", "path", "from", "to", "start", "stop", "rate", "on", "off", "noise", "step", "seed",
@@ -23,6 +25,7 @@ const MAX_TRACE_RATES: usize = 4_000_000;
 pub struct Entry<'a> {
     pub table: Table<'a>,
     pub spec: FlowSpec,
+    pub sharing: Sharing,
     pub start: Duration,
     pub stop: Option<Duration>,
 }
@@ -69,16 +72,8 @@ fn entry(table: Table) -> Result<Entry, Fault> {
         path: table.list("path", name)?.unwrap_or_default(),
         ..FlowSpec::default()
     };
-    let (start, stop) = (table.time("start")?.unwrap_or_default(), table.time("stop")?);
-    if let Some(stop) = stop.filter(|&stop| stop <= start) {
-        let [start, stop] = [start, stop].map(format_time);
-        let why = format!(
-            "{} {}: its stop at {stop} is not after its start at {start}",
-            table.kind, spec.name
-        );
-        return Err(table.fault("stop", why));
-    }
-    Ok(Entry { table, spec, start, stop })
+    let (start, stop) = life(&table, &spec.name)?;
+    Ok(Entry { table, spec, sharing: Sharing::PLAIN, start, stop })
 }
 
 fn flow(table: Table) -> Result<Entry, Fault> {
@@ -86,13 +81,9 @@ fn flow(table: Table) -> Result<Entry, Fault> {
         return Err(table.missing("name"));
     }
     let mut entry = entry(table)?;
-    let limit = |key| Ok(table.limit(key)?.filter(|&limit| limit < Rate::MAX));
-    entry.spec.contract = Contract {
-        min: table.parsed("min")?.unwrap_or_default(),
-        peak: limit("peak")?,
-        weight: table.parsed("weight")?.unwrap_or_default(),
-    };
-    entry.spec.demand = limit("demand")?;
+    entry.spec.contract = contract(&table)?;
+    entry.spec.demand = table.limit("demand")?.filter(|&demand| demand < Rate::MAX);
+    entry.sharing = sharing(&table)?;
     entry.spec.traffic = table.parsed("match")?.map_or(Traffic::Test, Traffic::Match);
     Ok(entry)
 }

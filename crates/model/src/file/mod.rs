@@ -1,6 +1,7 @@
 //! Scenario files.
 
 mod flows;
+mod groups;
 mod settings;
 mod table;
 mod timeline;
@@ -35,6 +36,7 @@ const KEYS: &[&str] = &[
     "switch",
     "link",
     "host",
+    "group",
     "flow",
     "background",
     "event",

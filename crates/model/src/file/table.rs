@@ -28,6 +28,9 @@ const SYNONYMS: &[(&str, &str)] = &[
     ("route", "path"),
     ("end", "stop"),
     ("time", "at"),
+    ("tenant", "group"),
+    ("parent", "group"),
+    ("ceil", "peak"),
 ];
 
 pub struct Fault {

@@ -1,21 +1,32 @@
 //! `[[event]]`, and the check that a network admits every step.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::flows::Entry;
+use super::groups::{self, sharing_update};
 use super::table::{Fault, Table, choice, name};
 use super::topology::switch_named;
 use crate::units::format_time;
-use crate::{Change, FlowUpdate, LinkId, Network, Refusal, Scenario, Step, Topology, did_you_mean};
+use crate::{
+    Change, Edit, Event, FlowUpdate, GroupUpdate, LinkId, MAX_GROUP_DEPTH, Network, Refusal,
+    Scenario, SharingUpdate, Topology, did_you_mean,
+};
 
-const EVENT_KEYS: &[&str] =
-    &["at", "link", "capacity", "state", "flow", "min", "peak", "weight", "demand"];
-const LINK_CHANGES: &[&str] = &["capacity", "state"];
-const FLOW_CHANGES: &[&str] = &["min", "peak", "weight", "demand"];
+const EVENT_KEYS: &[&str] = &[
+    "at", "link", "capacity", "state", "flow", "min", "peak", "weight", "demand", "group", "lend",
+    "parent",
+];
 
-/// A step, and the table that asked for it.
-type Placed<'a> = (Step, Table<'a>);
+/// What an event may be about, and what it may change of that. The first that it names counts.
+const SUBJECTS: [(&str, &[&str]); 3] = [
+    ("link", &["capacity", "state"]),
+    ("flow", &["min", "peak", "weight", "demand", "group", "lend"]),
+    ("group", &["min", "peak", "weight", "parent", "lend"]),
+];
+
+/// An event, and the table that asked for it.
+type Placed<'a> = (Event, Table<'a>);
 
 /// Fills in the scenario's steps and the order of its flows, and returns the warnings.
 pub fn read<'a>(
@@ -26,8 +37,8 @@ pub fn read<'a>(
     let mut steps = Vec::new();
     for table in root.tables("event", EVENT_KEYS)? {
         let at = table.time("at")?.ok_or_else(|| table.missing("at"))?;
-        let changes = event(&table, &scenario.topology)?;
-        steps.extend(changes.into_iter().map(|change| (Step { at, change }, table)));
+        let edits = event(&table, &scenario.topology)?;
+        steps.extend(edits.into_iter().map(|edit| (Event { at, edit }, table)));
     }
     steps.sort_by_key(|(step, _)| step.at);
 
@@ -42,41 +53,46 @@ pub fn read<'a>(
     lives.values_mut().for_each(|lives| lives.sort_by_key(|&index| flows[index].start));
 
     let mut warnings = Vec::new();
-    let mut timeline = Vec::with_capacity(steps.len() + flows.len());
+    let mut timeline = groups::read(root)?;
+    timeline.reserve(steps.len() + flows.len());
     for placed in steps {
         if meets_its_flow(&placed, &lives, &mut flows, &mut warnings)? {
             timeline.push(placed);
         }
     }
-    for Entry { table, spec, start, stop } in flows {
+    for Entry { table, spec, sharing, start, stop } in flows {
         if let Some(at) = stop {
-            timeline.push((Step { at, change: Change::Remove(spec.name.clone()) }, table));
+            timeline.push((Event::new(at, Change::Remove(spec.name.clone())), table));
         }
-        timeline.push((Step { at: start, change: Change::Add(spec) }, table));
+        timeline.push((Event::new(start, Edit::add_flow(spec, sharing)), table));
     }
     timeline.sort_by_cached_key(|(step, _)| moment(step));
-    scenario.steps = admit(timeline, scenario.empty_network(), &mut warnings)?;
+    scenario.set_timeline(admit(timeline, scenario.empty_network(), &mut warnings)?);
     Ok(warnings)
 }
 
+/// The rank of changes to contracts and to groups.
+const CONTRACTS: u8 = 2;
+
 /// At one time, what frees room comes before what needs it.
-fn moment(step: &Step) -> (Duration, u8) {
-    let rank = match step.change {
-        Change::Remove(_) => 0,
-        Change::Capacity { .. } | Change::LinkState { .. } => 1,
-        Change::Set(_) => 2,
-        Change::Add(_) => 3,
+fn moment(event: &Event) -> (Duration, u8) {
+    let rank = match event.edit {
+        Edit::Plain(Change::Remove(_)) => 0,
+        Edit::Plain(Change::Capacity { .. } | Change::LinkState { .. }) => 1,
+        Edit::Plain(Change::Add(_)) | Edit::AddSharing(..) => 3,
+        _ => CONTRACTS,
     };
-    (step.at, rank)
+    (event.at, rank)
 }
 
-fn event(table: &Table, topology: &Topology) -> Result<Vec<Change>, Fault> {
-    let (subject, own, foreign) = match (table.has("link"), table.has("flow")) {
-        (true, false) => ("link", LINK_CHANGES, FLOW_CHANGES),
-        (false, true) => ("flow", FLOW_CHANGES, LINK_CHANGES),
-        _ => return Err(table.fault("flow", "an event names either a link or a flow")),
+/// The key that names what an event is about.
+fn subject(table: &Table) -> Result<&'static str, Fault> {
+    let named = SUBJECTS.iter().find(|(subject, _)| table.has(subject));
+    let Some(&(subject, own)) = named.filter(|_| !(table.has("link") && table.has("flow"))) else {
+        return Err(table.fault("flow", "an event names either a link or a flow, or else a group"));
     };
-    let stray = foreign.iter().find(|key| table.has(key));
+    let mut foreign = EVENT_KEYS[1..].iter().filter(|&key| *key != subject && !own.contains(key));
+    let stray = foreign.find(|key| table.has(key));
     if stray.is_some() || !own.iter().any(|key| table.has(key)) {
         let why = format!("an event on a {subject} changes its {}", own.join(" or "));
         return Err(match stray {
@@ -84,14 +100,22 @@ fn event(table: &Table, topology: &Topology) -> Result<Vec<Change>, Fault> {
             None => table.fault(subject, format!("{why}, and this one changes nothing")),
         });
     }
+    Ok(subject)
+}
+
+fn event(table: &Table, topology: &Topology) -> Result<Vec<Edit>, Fault> {
+    let subject = subject(table)?;
     let Some([a, b]) = table.pair("link", |name| switch_named(topology, name))? else {
-        return Ok(vec![Change::Set(FlowUpdate {
-            name: table.value("flow", name)?.unwrap_or_default(),
-            min: table.parsed("min")?,
-            peak: table.limit("peak")?,
-            weight: table.parsed("weight")?,
-            demand: table.limit("demand")?,
-        })]);
+        let name = table.value(subject, name)?.unwrap_or_default();
+        let (min, peak) = (table.parsed("min")?, table.limit("peak")?);
+        let (weight, demand) = (table.parsed("weight")?, table.limit("demand")?);
+        return Ok(vec![if subject == "flow" {
+            let sharing = sharing_update(table, "group")?;
+            Edit::set_flow(FlowUpdate { name, min, peak, weight, demand }, sharing)
+        } else {
+            let sharing = sharing_update(table, "parent")?;
+            Edit::SetGroup(GroupUpdate { name, min, peak, weight, sharing })
+        }]);
     };
     let link = topology.link_between(a, b).ok_or_else(|| {
         let [a, b] = [a, b].map(|end| &topology.switch(end).name);
@@ -99,7 +123,8 @@ fn event(table: &Table, topology: &Topology) -> Result<Vec<Change>, Fault> {
     })?;
     let capacity = table.parsed("capacity")?.map(|capacity| Change::Capacity { link, capacity });
     let up = table.value("state", |text| choice(text, &[("down", false), ("up", true)]))?;
-    Ok(capacity.into_iter().chain(up.map(|up| Change::LinkState { link, up })).collect())
+    let state = up.map(|up| Change::LinkState { link, up });
+    Ok(capacity.into_iter().chain(state).map(Edit::Plain).collect())
 }
 
 /// Whether an event stays a step. One that comes before its flow has started becomes part of the
@@ -110,7 +135,7 @@ fn meets_its_flow(
     flows: &mut [Entry],
     warnings: &mut Vec<Fault>,
 ) -> Result<bool, Fault> {
-    let Change::Set(update) = &step.change else { return Ok(true) };
+    let Some((update, sharing)) = step.edit.flow_update() else { return Ok(true) };
     let name = &update.name;
     let own = lives.get(name).ok_or_else(|| {
         let hint = did_you_mean(name, lives.keys().map(String::as_str));
@@ -135,52 +160,95 @@ fn meets_its_flow(
             .push(table.fault("at", format!("this takes effect when {name} starts, at {start}")));
     }
     update.apply_to(&mut flow.spec);
+    flow.sharing = sharing.applied_to(&flow.sharing);
     Ok(false)
 }
 
 fn admit(
-    timeline: Vec<Placed>,
+    mut timeline: Vec<Placed>,
     mut network: Network,
     warnings: &mut Vec<Fault>,
-) -> Result<Vec<Step>, Fault> {
-    let mut steps = Vec::with_capacity(timeline.len());
-    // Contracts that change at one time change together: a minimum may rise into the room that a
-    // later line frees. So a refused change waits for the others, with those of the same flow.
-    let mut waiting: indexmap::IndexMap<String, Vec<Placed>> = indexmap::IndexMap::new();
+) -> Result<Vec<Event>, Fault> {
+    let mut made = Vec::with_capacity(timeline.len());
+    // Failures and repairs are never refused, so those that nothing follows need no trial.
+    let is_failure =
+        |(event, _): &Placed| matches!(event.edit, Edit::Plain(Change::LinkState { .. }));
+    let last =
+        timeline.split_off(timeline.iter().rposition(|p| !is_failure(p)).map_or(0, |n| n + 1));
     let mut timeline = timeline.into_iter().peekable();
-    while let Some((step, table)) = timeline.next() {
-        let now = moment(&step);
-        if let Change::Set(update) = &step.change {
-            if waiting.contains_key(&update.name) || network.apply(step.at, &step.change).is_err() {
-                waiting.entry(update.name.clone()).or_default().push((step, table));
-            } else {
-                steps.push(step);
-            }
-        } else {
-            apply(&mut network, &step, &table)?;
-            if let Change::Capacity { link, .. } = step.change {
-                warnings.extend(shortfall(&network, link).map(|why| table.fault("capacity", why)));
-            }
-            steps.push(step);
+    while let Some((event, table)) = timeline.next() {
+        let now = moment(&event);
+        if now.1 == CONTRACTS {
+            let mut together = vec![(event, table)];
+            together.extend(std::iter::from_fn(|| timeline.next_if(|next| moment(&next.0) == now)));
+            admit_together(together, &mut network, &mut made)?;
+            continue;
         }
-        if timeline.peek().is_none_or(|(next, _)| moment(next) != now) && !waiting.is_empty() {
-            for (step, table) in std::mem::take(&mut waiting).into_values().flatten() {
-                apply(&mut network, &step, &table)?;
-                steps.push(step);
+        apply(&mut network, &event, &table)?;
+        if let Edit::Plain(Change::Capacity { link, .. }) = event.edit {
+            warnings.extend(shortfall(&network, link).map(|why| table.fault("capacity", why)));
+        }
+        made.push(event);
+    }
+    made.extend(last.into_iter().map(|(event, _)| event));
+    Ok(made)
+}
+
+/// Contracts that change at one time change together: a minimum may rise into the room that a later
+/// line frees, and a group may be written before its parent. So a refused change waits for the
+/// others, with the later ones of the same flow or group.
+fn admit_together(
+    mut waiting: Vec<Placed>,
+    network: &mut Network,
+    made: &mut Vec<Event>,
+) -> Result<(), Fault> {
+    // Enough for groups to come from the top down and go from the bottom up.
+    for _ in 0..2 * MAX_GROUP_DEPTH {
+        let mut refused = HashSet::new();
+        for (event, table) in std::mem::take(&mut waiting) {
+            let subject = [event.edit.flow_name(), event.edit.group_name()];
+            let subject = subject.map(|name| name.map(str::to_owned));
+            if refused.contains(&subject) || network.edit(event.at, &event.edit).is_err() {
+                refused.insert(subject);
+                waiting.push((event, table));
+            } else {
+                made.push(event);
             }
         }
     }
-    Ok(steps)
+    // A group whose parent is refused is not the one at fault.
+    let absent: HashSet<String> = waiting.iter().filter_map(added_group).collect();
+    waiting.sort_by_key(|(event, _)| match &event.edit {
+        Edit::AddGroup(spec) => spec.sharing.group.as_ref().is_some_and(|up| absent.contains(up)),
+        _ => !absent.is_empty(),
+    });
+    for (event, table) in waiting {
+        apply(network, &event, &table)?;
+        made.push(event);
+    }
+    Ok(())
 }
 
-fn apply(network: &mut Network, step: &Step, table: &Table) -> Result<(), Fault> {
-    let refusal: Refusal = match network.apply(step.at, &step.change) {
+fn added_group((event, _): &Placed) -> Option<String> {
+    if let Edit::AddGroup(spec) = &event.edit { Some(spec.name.clone()) } else { None }
+}
+
+fn apply(network: &mut Network, step: &Event, table: &Table) -> Result<(), Fault> {
+    let refusal: Refusal = match network.edit(step.at, &step.edit) {
         Ok(_) => return Ok(()),
         Err(refusal) => refusal,
     };
-    let suspects: &[&str] = match &step.change {
-        Change::Add(spec) if network.flow(&spec.name).is_some() => &["name"],
-        Change::Add(spec) if network.topology().route(spec, |_| true).is_err() => {
+    let names_no_group = |key| {
+        let name = table.value(key, name).ok().flatten();
+        name.is_some_and(|name| name != SharingUpdate::NO_GROUP && network.group(&name).is_none())
+    };
+    let suspects: &[&str] = match (&step.edit, step.edit.added_flow()) {
+        (_, Some((spec, _))) if network.flow(&spec.name).is_some() => &["name"],
+        (Edit::AddGroup(spec), _) if network.group(&spec.name).is_some() => &["name"],
+        (Edit::RemoveGroup(_), _) => &["stop"],
+        _ if names_no_group("group") => &["group"],
+        _ if names_no_group("parent") => &["parent"],
+        (_, Some((spec, _))) if network.topology().route(spec, |_| true).is_err() => {
             let known = |name: &Option<String>| {
                 let topology = network.topology();
                 name.as_deref().is_none_or(|name| {
@@ -193,7 +261,7 @@ fn apply(network: &mut Network, step: &Step, table: &Table) -> Result<(), Fault>
                 _ => &["path", "to", "from"],
             }
         }
-        _ => &["min", "peak", "capacity"],
+        _ => &["min", "peak", "capacity", "parent", "group"],
     };
     let key = suspects.iter().find(|key| table.has(key)).unwrap_or(&"");
     Err(match step.at {

@@ -8,7 +8,8 @@ use super::FORMAT;
 use super::settings::POLICIES;
 use crate::units::format_time;
 use crate::{
-    Change, FlowSpec, Host, LinkId, Pattern, Rate, Scenario, Topology, Traffic, Tuning, Weight,
+    Change, Contract, Edit, Event, FlowSpec, Host, LinkId, Pattern, Rate, Scenario, Sharing,
+    Topology, Traffic, Tuning, Weight,
 };
 
 impl Scenario {
@@ -24,38 +25,54 @@ impl Scenario {
         out.bare("headroom", Some(self.headroom));
         out.tuning(&self.tuning);
         out.topology(&self.topology);
-        for (spec, start, stop) in self.lives() {
-            out.flow(spec, start, stop);
+        let timeline: Vec<Event> = self.timeline().collect();
+        for (event, stop) in lives(&timeline, Edit::group_name) {
+            if let Edit::AddGroup(spec) = &event.edit {
+                out.header("[[group]]");
+                out.text("name", Some(&spec.name));
+                out.contract(spec.contract);
+                out.membership(&spec.sharing, event.at, stop);
+            }
         }
-        for step in &self.steps {
-            out.event(step.at, &step.change, &self.topology);
+        let mut flows = lives(&timeline, Edit::flow_name);
+        let rank: HashMap<&str, usize> = self.flow_order.iter().map(|n| &**n).zip(0..).collect();
+        flows.sort_by_cached_key(|(event, _)| {
+            event.edit.flow_name().and_then(|name| rank.get(name)).copied().unwrap_or(usize::MAX)
+        });
+        for (event, stop) in flows {
+            if let Some((spec, sharing)) = event.edit.added_flow() {
+                out.flow(spec);
+                out.membership(sharing, event.at, stop);
+            }
+        }
+        for event in &timeline {
+            out.event(event, &self.topology);
         }
         out.0
     }
+}
 
-    /// Each flow with its start and stop, in the order of the file.
-    fn lives(&self) -> Vec<(&FlowSpec, Duration, Option<Duration>)> {
-        let mut lives = Vec::new();
-        let mut running = HashMap::new();
-        for step in &self.steps {
-            match &step.change {
-                Change::Add(spec) => {
-                    running.insert(&spec.name, lives.len());
-                    lives.push((spec, step.at, None));
-                }
-                Change::Remove(name) => {
-                    if let Some(index) = running.remove(name) {
-                        lives[index].2 = Some(step.at);
-                    }
-                }
-                _ => {}
+/// The event that starts each flow, or each group, with the time of its stop.
+fn lives(timeline: &[Event], name: fn(&Edit) -> Option<&str>) -> Vec<(&Event, Option<Duration>)> {
+    let mut lives = Vec::new();
+    let mut running = HashMap::new();
+    for event in timeline {
+        let Some(name) = name(&event.edit) else { continue };
+        match event.edit {
+            Edit::Plain(Change::Add(_)) | Edit::AddSharing(..) | Edit::AddGroup(_) => {
+                running.insert(name, lives.len());
+                lives.push((event, None));
             }
+            Edit::Plain(Change::Remove(_)) | Edit::RemoveGroup(_) => {
+                if let Some(index) = running.remove(name) {
+                    lives[index].1 = Some(event.at);
+                }
+            }
+            _ => {}
         }
-        lives.retain(|&(_, start, stop)| stop != Some(start));
-        let rank: HashMap<&String, usize> = self.flow_order.iter().zip(0..).collect();
-        lives.sort_by_cached_key(|(spec, ..)| rank.get(&spec.name).copied().unwrap_or(usize::MAX));
-        lives
     }
+    lives.retain(|&(event, stop)| stop != Some(event.at));
+    lives
 }
 
 /// A TOML string.
@@ -171,7 +188,7 @@ impl Writer {
         }
     }
 
-    fn flow(&mut self, spec: &FlowSpec, start: Duration, stop: Option<Duration>) {
+    fn flow(&mut self, spec: &FlowSpec) {
         let background = matches!(spec.traffic, Traffic::Background(_));
         self.header(if background { "[[background]]" } else { "[[flow]]" });
         self.text("name", Some(&spec.name));
@@ -183,11 +200,20 @@ impl Writer {
             traffic => self.text("match", traffic.match_text()),
         }
         if !background {
-            self.text("min", Some(spec.contract.min).filter(|&min| min > Rate::ZERO));
-            self.limit("peak", spec.contract.peak);
-            self.bare("weight", Some(spec.contract.weight).filter(|&w| w != Weight::ONE));
+            self.contract(spec.contract);
             self.limit("demand", spec.demand);
         }
+    }
+
+    fn contract(&mut self, contract: Contract) {
+        self.text("min", Some(contract.min).filter(|&min| min > Rate::ZERO));
+        self.limit("peak", contract.peak);
+        self.bare("weight", Some(contract.weight).filter(|&weight| weight != Weight::ONE));
+    }
+
+    fn membership(&mut self, sharing: &Sharing, start: Duration, stop: Option<Duration>) {
+        self.text("group", sharing.group.as_ref());
+        self.bare("lend", sharing.lend.then_some(true));
         self.time("start", Some(start).filter(|start| !start.is_zero()));
         self.time("stop", stop);
     }
@@ -217,30 +243,45 @@ impl Writer {
         }
     }
 
-    fn event(&mut self, at: Duration, change: &Change, topology: &Topology) {
-        if matches!(change, Change::Add(_) | Change::Remove(_)) {
-            return;
-        }
-        self.header("[[event]]");
-        self.time("at", Some(at));
-        match change {
-            Change::Add(_) | Change::Remove(_) => {}
-            Change::Set(update) => {
+    fn event(&mut self, Event { at, edit }: &Event, topology: &Topology) {
+        let mut begin = || {
+            self.header("[[event]]");
+            self.time("at", Some(*at));
+        };
+        match (edit, edit.flow_update()) {
+            (_, Some((update, sharing))) => {
+                begin();
                 self.text("flow", Some(&update.name));
-                self.text("min", update.min);
-                self.limit("peak", update.peak);
-                self.bare("weight", update.weight);
+                self.new_contract(update.min, update.peak, update.weight);
                 self.limit("demand", update.demand);
+                self.text("group", sharing.group.as_ref());
+                self.bare("lend", sharing.lend);
             }
-            Change::Capacity { link, capacity } => {
+            (Edit::SetGroup(update), _) => {
+                begin();
+                self.text("group", Some(&update.name));
+                self.new_contract(update.min, update.peak, update.weight);
+                self.text("parent", update.sharing.group.as_ref());
+                self.bare("lend", update.sharing.lend);
+            }
+            (Edit::Plain(Change::Capacity { link, capacity }), _) => {
+                begin();
                 self.list("link", topology.ends(*link).map(Quoted));
                 self.text("capacity", Some(capacity));
             }
-            Change::LinkState { link, up } => {
+            (Edit::Plain(Change::LinkState { link, up }), _) => {
+                begin();
                 self.list("link", topology.ends(*link).map(Quoted));
                 self.text("state", Some(if *up { "up" } else { "down" }));
             }
+            _ => {}
         }
+    }
+
+    fn new_contract(&mut self, min: Option<Rate>, peak: Option<Rate>, weight: Option<Weight>) {
+        self.text("min", min);
+        self.limit("peak", peak);
+        self.bare("weight", weight);
     }
 }
 

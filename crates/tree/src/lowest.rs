@@ -2,6 +2,7 @@
 
 /// A tournament tree: node `n` holds the winner of nodes `2n` and `2n + 1`, and the leaves come
 /// last. Of equal levels the lowest index wins.
+#[derive(Clone)]
 pub struct Lowest {
     nodes: Vec<(f64, usize)>,
     leaves: usize,
@@ -21,14 +22,17 @@ impl Lowest {
     }
 
     /// The lowest level, and its index.
+    #[inline]
     pub fn peek(&self) -> (f64, usize) {
         self.nodes[1]
     }
 
+    #[inline]
     pub fn get(&self, index: usize) -> f64 {
         self.nodes[self.leaves + index].0
     }
 
+    #[inline]
     pub fn set(&mut self, index: usize, level: f64) {
         let mut node = self.leaves + index;
         self.nodes[node].0 = level;
@@ -41,6 +45,7 @@ impl Lowest {
         }
     }
 
+    #[inline]
     fn winner(&self, node: usize) -> (f64, usize) {
         let (left, right) = (self.nodes[2 * node], self.nodes[2 * node + 1]);
         if right.0 < left.0 { right } else { left }
