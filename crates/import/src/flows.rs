@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use tidemark_model::units::format_time;
-use tidemark_model::{Change, FlowSpec, Scenario, Step, Topology};
+use tidemark_model::{Edit, Event, FlowSpec, Scenario, Sharing, Topology};
 
 use crate::Error;
 
@@ -16,6 +16,7 @@ pub struct FlowRow {
     /// Counted from 1.
     pub line: usize,
     pub spec: FlowSpec,
+    pub sharing: Sharing,
     /// For a row that gives its ends as places in the topology's list of switches, from 0.
     pub places: Option<[usize; 2]>,
 }
@@ -36,11 +37,10 @@ pub(crate) fn too_many_flows() -> Error {
 pub fn add_flows(scenario: &mut Scenario, mut rows: Vec<FlowRow>) -> Result<(), Error> {
     let names = Names::new(&scenario.topology);
     let taken: HashSet<&String> = scenario.flow_order.iter().collect();
-    let (first, later) =
-        scenario.steps.split_at(scenario.steps.partition_point(|step| step.at.is_zero()));
+    let (mut timeline, later): (Vec<_>, Vec<_>) =
+        scenario.timeline().partition(|event| event.at.is_zero());
     let mut network = scenario.network_at(Duration::ZERO).map_err(Error::new)?;
-    let mut steps = first.to_vec();
-    for FlowRow { line, spec, places } in &mut rows {
+    for FlowRow { line, spec, sharing, places } in &mut rows {
         if taken.contains(&spec.name) {
             let why = format!("the scenario already has a flow called {}", spec.name);
             return Err(Error::at(*line, why));
@@ -52,17 +52,17 @@ pub fn add_flows(scenario: &mut Scenario, mut rows: Vec<FlowRow>) -> Result<(), 
             *end = Some(scenario.topology.switches().get(place).ok_or_else(missing)?.name.clone());
         }
         names.correct(spec);
-        let change = Change::Add(spec.clone());
-        network.apply(Duration::ZERO, &change).map_err(|refusal| Error::at(*line, refusal))?;
-        steps.push(Step { at: Duration::ZERO, change });
+        let edit = Edit::add_flow(spec.clone(), sharing.clone());
+        network.edit(Duration::ZERO, &edit).map_err(|refusal| Error::at(*line, refusal))?;
+        timeline.push(Event::new(Duration::ZERO, edit));
     }
-    for step in later {
-        network.apply(step.at, &step.change).map_err(|refusal| {
+    for step in &later {
+        network.edit(step.at, &step.edit).map_err(|refusal| {
             Error::new(format!("beside these flows, at {}, {refusal}", format_time(step.at)))
         })?;
     }
-    steps.extend_from_slice(later);
-    scenario.steps = steps;
+    timeline.extend(later);
+    scenario.set_timeline(timeline);
     scenario.flow_order.extend(rows.into_iter().map(|row| row.spec.name));
     Ok(())
 }

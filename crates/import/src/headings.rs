@@ -2,8 +2,8 @@
 
 use tidemark_model::Rate;
 
-pub const COLUMNS: [&str; 9] =
-    ["name", "from", "to", "path", "min", "peak", "weight", "demand", "match"];
+pub const COLUMNS: [&str; 11] =
+    ["name", "from", "to", "path", "min", "peak", "weight", "demand", "match", "group", "lend"];
 pub const NUMERIC: [&str; 4] = ["min", "peak", "weight", "demand"];
 
 /// Other names for our columns.

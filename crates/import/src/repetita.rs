@@ -4,7 +4,7 @@
 //! the list of nodes, from 0. Rates are in kbit/s and delays in µs.
 
 use tidemark_model::units::parse_time;
-use tidemark_model::{Contract, FlowSpec};
+use tidemark_model::{Contract, FlowSpec, Sharing};
 
 use crate::Error;
 use crate::draft::{Draft, Edge, Node, point, speed};
@@ -105,7 +105,7 @@ fn demands(text: &str) -> Result<FlowTable, Error> {
             }
             let contract = Contract { peak, ..Contract::default() };
             let spec = FlowSpec { name: name.to_owned(), contract, ..FlowSpec::default() };
-            rows.push(FlowRow { line, spec, places: Some(places) });
+            rows.push(FlowRow { line, spec, sharing: Sharing::PLAIN, places: Some(places) });
             Ok(())
         },
     )?;

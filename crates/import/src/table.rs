@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use csv::{ReaderBuilder, StringRecord, Trim};
 use tidemark_model::units::parse_limit;
-use tidemark_model::{Contract, FlowSpec, Rate, Traffic, did_you_mean};
+use tidemark_model::{Contract, FlowSpec, Rate, Sharing, SharingUpdate, Traffic, did_you_mean};
 
 use crate::flows::{FlowRow, FlowTable, MOST_FLOWS, too_many_flows};
 use crate::headings::{COLUMNS, NUMERIC, column, heading};
@@ -65,7 +65,8 @@ impl FlowTable {
                 let why = format!("there is already a flow called {}, on line {first}", spec.name);
                 return Err(Error::at(row.line, why));
             }
-            rows.push(FlowRow { line: row.line, spec, places: None });
+            let sharing = layout.sharing(row).map_err(|why| Error::at(row.line, why))?;
+            rows.push(FlowRow { line: row.line, spec, sharing, places: None });
         }
         if rows.is_empty() {
             return Err(Error::at(header.line, "there is no flow under this header"));
@@ -176,6 +177,17 @@ impl Layout {
             return Err(format!("flow {}: it needs a path, or both from and to", spec.name));
         }
         Ok(spec)
+    }
+
+    fn sharing(&self, row: &Row) -> Result<Sharing, String> {
+        let mut sharing = SharingUpdate::default();
+        sharing.group = self.cell(row, "group").map(str::to_owned);
+        sharing.lend = match self.cell(row, "lend").map(str::to_lowercase).as_deref() {
+            None | Some("false" | "no" | "0") => None,
+            Some("true" | "yes" | "1") => Some(true),
+            Some(other) => return Err(format!("lend: {other:?} is neither true nor false")),
+        };
+        Ok(sharing.applied_to(&Sharing::PLAIN))
     }
 
     /// `None` for a cell that is empty, or marked as empty.

@@ -39,6 +39,10 @@ impl Protocol {
                 self.name
             )));
         }
+        if !scenario.is_plain() {
+            let feature = if scenario.has_groups() { "groups" } else { "lend" };
+            return Err(Unsupported(format!("{} cannot honour {feature}", self.name)));
+        }
         scenario.steps.iter().try_for_each(|step| self.check_change(&step.change))
     }
 

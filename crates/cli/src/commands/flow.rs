@@ -91,8 +91,11 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
     let change = |kind: Kind| Change { kind: Some(kind) };
     match action {
         Action::Add(Add { file: Some(file), .. }) => {
-            let changes: Vec<Change> =
-                read_flows(&file)?.iter().map(|row| to_request(&row.spec)).collect();
+            let rows = read_flows(&file)?;
+            let changes: Vec<Change> = rows.iter().map(|row| to_request(&row.spec)).collect();
+            if rows.iter().any(|row| !row.sharing.is_plain()) {
+                return Err(bad_input("a running network has no groups, and does not lend"));
+            }
             if changes.is_empty() {
                 return Err(bad_input(format!("{} has no flows", file.display())));
             }

@@ -126,3 +126,19 @@ fn names_in_a_table_are_found_in_any_case() {
     assert_eq!(added(&CLEAN.replace(",a,c,", ",A,C,").replace("a b c", "A-b-C")), added(CLEAN));
     assert_eq!(added(CLEAN).flow_order, ["later", "vidéo", "backup"]);
 }
+
+#[test]
+fn a_table_puts_flows_in_the_scenarios_groups_and_lets_them_lend() {
+    let text = "link = [{between = ['a', 'b'], capacity = '10M'}]\ngroup = [{name = 'red'}]";
+    let added = |rows: &str| {
+        let mut scenario = Scenario::parse(text).unwrap();
+        add_flows(&mut scenario, FlowTable::parse(&format!("name,path,Group,lend\n{rows}"))?.rows)?;
+        Ok::<_, tidemark_import::Error>(scenario.network_at(Default::default()).unwrap())
+    };
+    let network = added("r,a b,red,\nl,a b,,TRUE").unwrap();
+    let sharing = |flow| (network.sharing(flow).group.as_deref(), network.lends(flow));
+    assert_eq!([sharing("r"), sharing("l")], [(Some("red"), false), (None, true)]);
+    for (row, cause) in [("r,a b,rde,", "did you mean red?"), ("r,a b,,maybe", "neither true")] {
+        assert!(added(row).unwrap_err().to_string().contains(cause));
+    }
+}
