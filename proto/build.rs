@@ -15,6 +15,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     compiler.include_imports(true).include_source_info(true).open_files(files)?;
     tonic_prost_build::configure()
         .emit_rerun_if_changed(false)
+        // A pipeline's cookie is a hash of its encoded P4Info, so maps must keep one order.
+        .btree_map(".p4.config")
         .compile_fds(compiler.file_descriptor_set())?;
 
     let descriptors = compiler.include_source_info(false).encode_file_descriptor_set();
