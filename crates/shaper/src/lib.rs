@@ -5,6 +5,7 @@
 #![cfg(target_os = "linux")]
 
 mod netlink;
+pub mod port;
 mod tc;
 
 use std::collections::{HashMap, HashSet};

@@ -23,7 +23,7 @@ use crate::netlink::{Netlink, attribute, find, word, words};
 
 /// The handle by which we know our own queueing discipline.
 const OURS: u32 = 0x7470 << 16;
-const ROOT: u32 = u32::MAX;
+pub const ROOT: u32 = u32::MAX;
 
 /// What a class may send at once after a pause, or to make up for a late timer.
 const BURST: Duration = Duration::from_millis(10);
@@ -35,7 +35,7 @@ const LONGEST_PACKET: Duration = Duration::from_millis(1);
 /// Unmatched packets that may wait for the device; as Linux's usual queue.
 const DIRECT_QUEUE_PACKETS: u32 = 1000;
 
-const TCMSG_BYTES: usize = 20;
+pub const TCMSG_BYTES: usize = 20;
 const IFINFOMSG_BYTES: usize = 16;
 const NANOS_PER_TICK: u128 = 64;
 const HTB_VERSION: u32 = 3;
@@ -63,8 +63,19 @@ pub enum Root {
     Foreign(String),
 }
 
+#[derive(Clone, Copy)]
+pub struct HtbClass {
+    /// What it may send by itself, and what with its parent's help.
+    pub rate: Rate,
+    pub ceiling: Rate,
+    /// How much of either it may send at once.
+    pub burst: Duration,
+    /// The lowest is helped first.
+    pub priority: u32,
+}
+
 pub struct Tc {
-    netlink: Netlink,
+    pub netlink: Netlink,
     interface: u32,
     /// The bytes of the longest frame.
     pub frame: u32,
@@ -80,26 +91,36 @@ impl Tc {
     }
 
     pub fn root(&mut self) -> io::Result<Root> {
+        Ok(match self.root_qdisc()? {
+            None => Root::Default,
+            Some((OURS, kind)) if kind == "htb" => Root::Ours,
+            Some((_, kind)) => Root::Foreign(kind),
+        })
+    }
+
+    /// Its handle and kind, unless it is the kernel's own choice.
+    pub fn root_qdisc(&mut self) -> io::Result<Option<(u32, String)>> {
         let all = self.netlink.request(RTM_GETQDISC, NLM_F_DUMP, self.header(0, 0, 0))?;
         let is_root =
             |it: &&Vec<u8>| word(it, 1) == Some(self.interface) && word(it, 3) == Some(ROOT);
-        let Some(root) = all.iter().find(is_root) else { return Ok(Root::Default) };
+        let Some(root) = all.iter().find(is_root) else { return Ok(None) };
         let kind =
             root.get(TCMSG_BYTES..).and_then(|it| find(it, TCA_KIND)).ok_or_else(malformed)?;
-        Ok(match (word(root, 2), String::from_utf8_lossy(kind).trim_end_matches('\0')) {
-            (Some(0), _) => Root::Default,
-            (Some(OURS), "htb") => Root::Ours,
-            (_, kind) => Root::Foreign(kind.into()),
-        })
+        let kind = String::from_utf8_lossy(kind).trim_end_matches('\0').into();
+        Ok(word(root, 2).filter(|&handle| handle != 0).map(|handle| (handle, kind)))
     }
 
     pub fn add_root(&mut self) -> io::Result<()> {
         // There is no default class, so what matches no filter is not shaped.
+        self.add_htb(OURS, ROOT, 0)
+    }
+
+    pub fn add_htb(&mut self, handle: u32, parent: u32, default_class: u32) -> io::Result<()> {
         let options = [
-            attribute(TCA_HTB_INIT, &words(&[HTB_VERSION, 10, 0, 0, 0])),
+            attribute(TCA_HTB_INIT, &words(&[HTB_VERSION, 10, default_class, 0, 0])),
             attribute(TCA_HTB_DIRECT_QLEN, &words(&[DIRECT_QUEUE_PACKETS])),
         ];
-        self.make(RTM_NEWQDISC, NLM_F_EXCL, self.header(OURS, ROOT, 0), "htb", &options)
+        self.make(RTM_NEWQDISC, NLM_F_EXCL, self.header(handle, parent, 0), "htb", &options)
     }
 
     /// The kernel refuses if the root is no longer ours.
@@ -110,37 +131,39 @@ impl Tc {
     /// Makes a class with its queue, or changes both in place.
     pub fn set_class(&mut self, class: u16, rate: Rate) -> io::Result<()> {
         let id = OURS | u32::from(class);
-        // HTB has no rate of zero.
-        let per_second = (rate.bps() / 8).max(1);
-        let bytes_in =
-            |time: Duration| saturated(u128::from(per_second) * time.as_nanos() / 1_000_000_000);
-        let burst = bytes_in(BURST).max(self.frame);
-        let ticks =
-            saturated(u128::from(burst) * 1_000_000_000 / u128::from(per_second) / NANOS_PER_TICK);
-        let spec = rate_spec(per_second);
-        let options = [
-            attribute(
-                TCA_HTB_PARMS,
-                &[&spec[..], &spec, &words(&[ticks, ticks, self.frame, 0, 0])].concat(),
-            ),
-            attribute(TCA_HTB_RATE64, &per_second.to_ne_bytes()),
-            attribute(TCA_HTB_CEIL64, &per_second.to_ne_bytes()),
-        ];
-        self.make(RTM_NEWTCLASS, 0, self.header(id, OURS, 0), "htb", &options)?;
+        self.set_htb_class(id, OURS, HtbClass { rate, ceiling: rate, burst: BURST, priority: 0 })?;
+        self.set_queue(id, rate, bytes_in(QUEUE, rate).max(MIN_QUEUE_FRAMES * self.frame))
+    }
 
+    pub fn set_htb_class(&mut self, id: u32, parent: u32, class: HtbClass) -> io::Result<()> {
+        let [rate, ceiling] = [class.rate, class.ceiling].map(bytes_per_second);
+        let ticks = [class.rate, class.ceiling].map(|rate| {
+            let burst = u128::from(bytes_in(class.burst, rate).max(self.frame));
+            saturated(burst * 1_000_000_000 / u128::from(bytes_per_second(rate)) / NANOS_PER_TICK)
+        });
+        let rest = words(&[ticks[0], ticks[1], self.frame, 0, class.priority]);
+        let options = [
+            attribute(TCA_HTB_PARMS, &[rate_spec(rate), rate_spec(ceiling), rest].concat()),
+            attribute(TCA_HTB_RATE64, &rate.to_ne_bytes()),
+            attribute(TCA_HTB_CEIL64, &ceiling.to_ne_bytes()),
+        ];
+        self.make(RTM_NEWTCLASS, 0, self.header(id, parent, 0), "htb", &options)
+    }
+
+    /// Gives a class that is served at `rate` a queue of `limit` bytes.
+    pub fn set_queue(&mut self, id: u32, rate: Rate, limit: u32) -> io::Result<()> {
         // This TBF is too fast ever to hold a packet back. It is a queue with a limit in bytes that,
         // unlike bfifo, cuts up long packets, which the first switch's meter would take for bursts.
         let unlimited = 1u64 << 50;
-        let limit = bytes_in(QUEUE).max(MIN_QUEUE_FRAMES * self.frame);
         let options = [
             attribute(
                 TCA_TBF_PARMS,
                 &[rate_spec(unlimited), rate_spec(0), words(&[limit, 0, 0])].concat(),
             ),
             attribute(TCA_TBF_RATE64, &unlimited.to_ne_bytes()),
-            attribute(TCA_TBF_BURST, &words(&[bytes_in(LONGEST_PACKET).max(self.frame)])),
+            attribute(TCA_TBF_BURST, &words(&[bytes_in(LONGEST_PACKET, rate).max(self.frame)])),
         ];
-        self.make(RTM_NEWQDISC, 0, self.header(u32::from(class) << 16, id, 0), "tbf", &options)
+        self.make(RTM_NEWQDISC, 0, self.header(id << 16, id, 0), "tbf", &options)
     }
 
     pub fn remove_class(&mut self, class: u16) -> io::Result<()> {
@@ -179,7 +202,11 @@ impl Tc {
     }
 
     pub fn usage(&mut self, class: u16) -> io::Result<Usage> {
-        let header = self.header(OURS | u32::from(class), 0, 0);
+        self.usage_of(OURS | u32::from(class))
+    }
+
+    pub fn usage_of(&mut self, id: u32) -> io::Result<Usage> {
+        let header = self.header(id, 0, 0);
         let answers = self.netlink.request(RTM_GETTCLASS, NLM_F_ECHO, header)?;
         let parse = |answer: &Vec<u8>| {
             let statistics = find(answer.get(TCMSG_BYTES..)?, TCA_STATS2)?;
@@ -194,7 +221,7 @@ impl Tc {
     }
 
     /// `struct tcmsg`.
-    fn header(&self, handle: u32, parent: u32, info: u32) -> Vec<u8> {
+    pub fn header(&self, handle: u32, parent: u32, info: u32) -> Vec<u8> {
         words(&[0, self.interface, handle, parent, info])
     }
 
@@ -217,6 +244,15 @@ impl Tc {
     }
 }
 
+/// HTB has no rate of zero.
+fn bytes_per_second(rate: Rate) -> u64 {
+    (rate.bps() / 8).max(1)
+}
+
+pub fn bytes_in(time: Duration, rate: Rate) -> u32 {
+    saturated(u128::from(bytes_per_second(rate)) * time.as_nanos() / 1_000_000_000)
+}
+
 /// `struct tc_ratespec`. Naming the link layer spares us a rate table.
 fn rate_spec(bytes_per_second: u64) -> Vec<u8> {
     [vec![0, TC_LINKLAYER_ETHERNET, 0, 0], words(&[0, saturated(bytes_per_second.into())])].concat()
@@ -226,6 +262,6 @@ fn saturated(value: u128) -> u32 {
     value.try_into().unwrap_or(u32::MAX)
 }
 
-fn malformed() -> io::Error {
+pub fn malformed() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the kernel's answer is incomplete")
 }

@@ -30,6 +30,23 @@ pub struct Interfaces(Arc<[(u16, OwnedFd)]>);
 impl Interfaces {
     /// Takes each port's number and its interface's name. Needs `CAP_NET_RAW`.
     pub fn open(ports: &[(u16, impl AsRef<str>)]) -> io::Result<Self> {
+        Self::open_with(ports, open_socket)
+    }
+
+    /// A way out of the ports, with this `skb->priority`, for a switch that does not read them.
+    pub(crate) fn senders(ports: &[(u16, impl AsRef<str>)], priority: u32) -> io::Result<Output> {
+        let open = |interface: &str| {
+            let (socket, index) = unbound_socket(interface)?;
+            setsockopt(&socket, sockopt::Priority, &(priority as libc::c_int))?;
+            bind(&socket, index, 0).map(|()| socket)
+        };
+        Ok(Self::open_with(ports, open)?.output())
+    }
+
+    fn open_with(
+        ports: &[(u16, impl AsRef<str>)],
+        open: impl Fn(&str) -> nix::Result<OwnedFd>,
+    ) -> io::Result<Self> {
         let mut sockets: Vec<(u16, OwnedFd)> = Vec::new();
         for (port, name) in ports {
             let (port, name) = (*port, name.as_ref());
@@ -43,7 +60,7 @@ impl Interfaces {
             } else if sockets.iter().any(|&(other, _)| other == port) {
                 return Err(refuse(io::ErrorKind::InvalidInput, "the port is given twice"));
             }
-            let socket = open_socket(name).map_err(|errno| {
+            let socket = open(name).map_err(|errno| {
                 let why = match errno {
                     Errno::ENODEV => "there is no such interface",
                     Errno::EPERM => "opening an interface needs root or CAP_NET_RAW",
@@ -109,7 +126,8 @@ impl Interfaces {
     }
 }
 
-fn open_socket(interface: &str) -> nix::Result<OwnedFd> {
+/// With the interface's index.
+fn unbound_socket(interface: &str) -> nix::Result<(OwnedFd, libc::c_int)> {
     let index = if_nametoindex(interface)? as libc::c_int;
     // Without a protocol it receives nothing until it is bound, and so nothing of other interfaces.
     let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
@@ -118,12 +136,17 @@ fn open_socket(interface: &str) -> nix::Result<OwnedFd> {
         .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES))?;
     setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES)
         .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &BUFFER_BYTES))?;
+    Ok((socket, index))
+}
+
+fn open_socket(interface: &str) -> nix::Result<OwnedFd> {
+    let (socket, index) = unbound_socket(interface)?;
     set_packet_option(&socket, libc::PACKET_IGNORE_OUTGOING, &(1 as libc::c_int))?;
     let mr_type = libc::PACKET_MR_PROMISC as u16;
     let promiscuous =
         libc::packet_mreq { mr_ifindex: index, mr_type, mr_alen: 0, mr_address: [0; 8] };
     set_packet_option(&socket, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
-    bind(&socket, index)?;
+    bind(&socket, index, libc::ETH_P_ALL as u16)?;
     Ok(socket)
 }
 
@@ -138,10 +161,10 @@ fn set_packet_option<T>(socket: &OwnedFd, option: libc::c_int, value: &T) -> nix
 }
 
 #[expect(unsafe_code, reason = "nix cannot make a link address")]
-fn bind(socket: &OwnedFd, interface: libc::c_int) -> nix::Result<()> {
+fn bind(socket: &OwnedFd, interface: libc::c_int, protocol: u16) -> nix::Result<()> {
     let address = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
-        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
+        sll_protocol: protocol.to_be(),
         sll_ifindex: interface,
         sll_hatype: 0,
         sll_pkttype: 0,

@@ -9,9 +9,9 @@ use crate::meter::GREEN;
 use crate::program::{Address, Field, Input, Memory, Op, Program, Slot, Varbit};
 
 /// `instance_type` of a clone made in ingress.
-const INGRESS_CLONE: u128 = 1;
+pub const INGRESS_CLONE: u128 = 1;
 /// BMv2 looks at no other bits of a clone session's id.
-const SESSION_MASK: u32 = 0x7fff;
+pub const SESSION_MASK: u32 = 0x7fff;
 
 /// One for every value of [`Slot`], so that indexing needs no check. Unused pages are never touched.
 type Slots = [u128; 1 << Slot::BITS];
@@ -23,7 +23,7 @@ pub struct Replica {
 }
 
 pub struct Machine {
-    program: Program,
+    pub program: Program,
     pub memory: Memory,
     pub clone_sessions: BTreeMap<u32, Vec<Replica>>,
     slots: Box<Slots>,

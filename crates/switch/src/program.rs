@@ -97,6 +97,40 @@ pub enum Op {
     },
 }
 
+impl Op {
+    /// Those of a step that computes.
+    pub fn operands(&self) -> Option<Operands> {
+        use Op::*;
+        match *self {
+            Copy(it)
+            | Add(it)
+            | Subtract(it)
+            | SaturatingAdd(it)
+            | SaturatingSubtract(it)
+            | Multiply(it)
+            | And(it)
+            | Or(it)
+            | Xor(it)
+            | ShiftLeft(it)
+            | ShiftRight(it)
+            | Remainder(it)
+            | Least(it)
+            | Equal(it)
+            | Less(it) => Some(it),
+            _ => None,
+        }
+    }
+
+    /// That of a jump which has one.
+    pub fn test(&self) -> Option<Test> {
+        use Op::*;
+        match *self {
+            JumpIfEqual(it) | JumpUnlessEqual(it) | JumpIfLess(it) | JumpUnlessLess(it) => Some(it),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Field {
     pub slot: Slot,
@@ -113,6 +147,11 @@ pub struct Header {
 }
 
 impl Header {
+    /// In bytes.
+    pub fn longest(&self) -> usize {
+        self.bytes + self.varbit.as_ref().map_or(0, |varbit| varbit.longest)
+    }
+
     /// All that an assignment copies, but for the validity.
     pub fn contents(&self) -> impl Iterator<Item = Field> {
         let varbit = self.varbit.iter().flat_map(|it| it.words.iter().chain([&it.length]));
@@ -139,6 +178,17 @@ pub enum Algorithm {
     Identity,
 }
 
+impl Algorithm {
+    /// Of its result.
+    pub fn width(self) -> u32 {
+        match self {
+            Self::Csum16 | Self::Crc16 => 16,
+            Self::Crc32 => 32,
+            Self::Identity => 64,
+        }
+    }
+}
+
 pub enum Input {
     Field(Field),
     Varbit(Varbit),
@@ -146,7 +196,10 @@ pub enum Input {
 
 /// A checksum or a hash.
 pub struct Calculation {
+    pub name: String,
     pub algorithm: Algorithm,
+    /// The field that a checksum belongs in.
+    pub target: Option<Field>,
     /// Each counts only if the slot beside it is not zero.
     pub inputs: Vec<(Slot, Input)>,
     pub with_payload: bool,
@@ -175,6 +228,7 @@ pub struct Standard {
 
 pub struct Register {
     pub name: String,
+    pub width: u32,
     pub cells: Vec<u128>,
 }
 
@@ -217,6 +271,8 @@ pub struct Program {
     pub packet_end: usize,
     /// The first of the slots that hold the running action's arguments.
     pub arguments: usize,
+    /// Of the slots that belong to the packet.
+    pub widths: Vec<u32>,
     pub constants: Vec<(u128, Slot)>,
     pub standard: Standard,
     pub no_error: u128,
@@ -228,6 +284,12 @@ pub struct Program {
     pub emitted: Vec<usize>,
     pub calculations: Vec<Calculation>,
     pub field_lists: Vec<Vec<Slot>>,
+}
+
+impl Program {
+    pub fn constant(&self, slot: Slot) -> Option<u128> {
+        self.constants.iter().find(|&&(_, own)| own == slot).map(|&(value, _)| value)
+    }
 }
 
 /// What outlives a packet.

@@ -147,18 +147,22 @@ impl Table {
         (if self.has_priorities() { key.priority.into() } else { bits() }, Reverse(row))
     }
 
-    /// Replaces the entry with this key, or puts a new one in the lowest vacant row.
-    pub fn set(&mut self, key: Key, entry: Entry) -> Row {
-        let row = self.row_of(&key).unwrap_or_else(|| self.index(&key));
-        self.rows[row] = Some((key, entry));
-        row
+    /// The row of the entry with this key, or else the lowest that is vacant.
+    pub fn row_for(&self, key: &Key) -> Row {
+        self.row_of(key).or(self.vacant.first().copied()).unwrap_or(self.rows.len())
     }
 
-    fn index(&mut self, key: &Key) -> Row {
-        let row = self.vacant.pop_first().unwrap_or_else(|| {
-            self.rows.push(None);
-            self.rows.len() - 1
-        });
+    /// `row` must be vacant, or hold this key.
+    pub fn set(&mut self, row: Row, key: Key, entry: Entry) {
+        self.vacant.extend(self.rows.len()..=row);
+        self.rows.resize(self.rows.len().max(row + 1), None);
+        if self.vacant.remove(&row) {
+            self.index(row, &key);
+        }
+        self.rows[row] = Some((key, entry));
+    }
+
+    fn index(&mut self, row: Row, key: &Key) {
         let (rank, (masks, values)) = (self.rank(key, row), hashed(key));
         let known = self.by_masks.iter().position(|(known, _)| *known == masks);
         let group = known.unwrap_or_else(|| {
@@ -168,7 +172,6 @@ impl Table {
         let bucket = self.by_masks[group].1.entry(values).or_default();
         bucket.insert(bucket.partition_point(|&other| other > rank), rank);
         self.by_key.insert(key.clone(), row);
-        row
     }
 
     pub fn remove(&mut self, key: &Key) {

@@ -3,20 +3,11 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
 
-use nix::sched::{CloneFlags, setns};
-
-use crate::Testbed;
+use crate::{Namespace, Testbed};
 
 /// Runs `work` in the network namespace of the process `pid`. Sockets that it opens stay there.
 pub fn in_network_of<T: Send>(pid: u32, work: impl FnOnce() -> T + Send) -> T {
-    let namespace =
-        std::fs::File::open(format!("/proc/{pid}/ns/net")).expect("the process is running");
-    let enter = || {
-        setns(&namespace, CloneFlags::CLONE_NEWNET)
-            .map(|()| work())
-            .expect("root may enter a namespace")
-    };
-    std::thread::scope(|scope| scope.spawn(enter).join().expect("the work does not panic"))
+    Namespace::of(pid).run(work)
 }
 
 /// An iperf3 server and its client. Both end when this is dropped.

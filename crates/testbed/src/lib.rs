@@ -2,6 +2,7 @@
 //! is a panic.
 
 mod hosts;
+mod namespace;
 mod testbed;
 
 use std::path::Path;
@@ -15,6 +16,7 @@ use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::wire::{RM_PORT, Rm};
 
 pub use hosts::{Iperf, in_network_of};
+pub use namespace::Namespace;
 pub use testbed::Testbed;
 
 /// Long enough for a busy machine. Only a failure takes it all.

@@ -12,12 +12,13 @@ use tonic::Status;
 
 use super::{Device, Result, unimplemented_entity};
 use crate::DROP_PORT;
+use crate::data_plane::Change;
 use crate::machine::Replica;
 
 const SESSION_IDS: Range<u32> = 1..32768;
 
 impl Device {
-    /// Makes or replaces a clone session, with one copy for each port.
+    /// Makes or replaces a clone session of the interpreter, with one copy for each port.
     pub fn set_clone_session(&mut self, id: u32, ports: &[u16]) {
         let replicas = ports.iter().map(|&port| Replica { port, instance: 0 }).collect();
         self.machine.clone_sessions.insert(id, replicas);
@@ -40,8 +41,16 @@ impl Device {
                 return Err(Status::already_exists(format!("clone session {id} exists")));
             }
             (Type::Modify | Type::Delete, false) => return Err(not_found(id)),
-            (Type::Delete, true) => sessions.remove(&id),
-            _ => sessions.insert(id, replicas_of(session)?),
+            (Type::Delete, true) => {
+                self.plane.follow(Change::Session { id, replicas: None }, || None)?;
+                sessions.remove(&id)
+            }
+            _ => {
+                let replicas = replicas_of(session)?;
+                let written = || Some(Entity::PacketReplicationEngineEntry(entry.clone()));
+                self.plane.follow(Change::Session { id, replicas: Some(&replicas) }, written)?;
+                sessions.insert(id, replicas)
+            }
         };
         Ok(())
     }

@@ -46,11 +46,12 @@ impl Device {
         let index = entry
             .index
             .ok_or_else(|| Status::unimplemented("a counter is written one cell at a time"))?;
-        let data = data_to_write(kind, entry.data)?;
+        if kind == Type::Insert {
+            return Err(cannot_insert());
+        }
         let array = &self.memory().counters[counter.index];
         let cell = cells_of(&array.name, array.cells.len(), Some(index))?.start;
-        self.set_data(counter, cell, data);
-        Ok(())
+        self.write_cell(kind, counter, cell, entry.data)
     }
 
     pub(super) fn read_counters(&self, filter: &CounterEntry) -> Result<Vec<Entity>> {
@@ -79,8 +80,7 @@ impl Device {
     ) -> Result<()> {
         let counted = counted_entry(entry)?;
         let (row, counter) = (self.row_of(counted)?, self.direct_counter(counted.table_id)?);
-        self.set_data(counter, row, data_to_write(kind, entry.data)?);
-        Ok(())
+        self.write_cell(kind, counter, row, entry.data)
     }
 
     pub(super) fn read_direct_counters(&self, filter: &DirectCounterEntry) -> Result<Vec<Entity>> {
@@ -111,18 +111,39 @@ impl Device {
         found.ok_or_else(|| Status::invalid_argument("the table has no direct counter"))
     }
 
-    /// What is not in the counter's unit reads as zero.
+    /// As in BMv2, a read gives both packets and bytes, whatever the counter's unit.
     pub(super) fn data(&self, counter: Binding, cell: Row) -> CounterData {
         let Count { packets, bytes } = self.count(counter.index, cell);
-        CounterData {
-            byte_count: if counter.unit == Unit::Packets { 0 } else { bytes as i64 },
-            packet_count: if counter.unit == Unit::Bytes { 0 } else { packets as i64 },
-        }
+        CounterData { byte_count: bytes as i64, packet_count: packets as i64 }
     }
 
-    pub(super) fn set_data(&mut self, counter: Binding, cell: Row, data: CounterData) {
-        let count = Count { packets: data.packet_count as u64, bytes: data.byte_count as u64 };
-        self.set_count(counter.index, cell, count);
+    /// What is not in the counter's unit comes from `rest`.
+    pub(super) fn set_data(&mut self, counter: Binding, cell: Row, data: CounterData, rest: Count) {
+        let packets =
+            if counter.unit == Unit::Bytes { rest.packets } else { data.packet_count as u64 };
+        let bytes = if counter.unit == Unit::Packets { rest.bytes } else { data.byte_count as u64 };
+        self.set_count(counter.index, cell, Count { packets, bytes });
+    }
+
+    /// As in BMv2, to delete a cell is to clear it.
+    fn write_cell(
+        &mut self,
+        kind: Type,
+        counter: Binding,
+        cell: Row,
+        data: Option<CounterData>,
+    ) -> Result<()> {
+        match kind {
+            Type::Insert => return Err(cannot_insert()),
+            Type::Delete => self.set_count(counter.index, cell, Count::default()),
+            _ => self.set_data(
+                counter,
+                cell,
+                data.unwrap_or_default(),
+                self.count(counter.index, cell),
+            ),
+        }
+        Ok(())
     }
 }
 
@@ -131,11 +152,6 @@ fn counted_entry(entry: &DirectCounterEntry) -> Result<&TableEntry> {
     entry.table_entry.as_ref().ok_or_else(missing)
 }
 
-/// As in BMv2, to delete a cell is to clear it.
-fn data_to_write(kind: Type, data: Option<CounterData>) -> Result<CounterData> {
-    match kind {
-        Type::Insert => Err(Status::invalid_argument("a counter's cell cannot be inserted")),
-        Type::Delete => Ok(CounterData::default()),
-        _ => Ok(data.unwrap_or_default()),
-    }
+fn cannot_insert() -> Status {
+    Status::invalid_argument("a counter's cell cannot be inserted")
 }

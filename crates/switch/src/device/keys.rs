@@ -46,8 +46,12 @@ fn decode_field(member: &Member, kind: MatchKind, given: Option<&FieldMatch>) ->
             (Pattern::masked(value, member.decode(mask)?), value)
         }
         (MatchKind::Range, Some(Some(FieldMatchType::Range(Range { low, high })))) => {
-            let low = member.decode(low)?;
-            (Pattern::range(low, member.decode(high)?, width), low)
+            let pattern = Pattern::range(member.decode(low)?, member.decode(high)?, width);
+            // BMv2 sees that a range is the whole field only if both ends have all their bytes.
+            if pattern == Pattern::ANY && (low.len() != high.len() || !width.is_multiple_of(8)) {
+                return Ok(pattern);
+            }
+            (pattern, pattern.low)
         }
         _ => return refuse("has another kind of match"),
     };

@@ -8,6 +8,7 @@ use tonic::Status;
 
 use super::{Device, Result, cells_of, id_and_name};
 use crate::LoadError;
+use crate::data_plane::Change;
 use crate::meter::Meter;
 use crate::program::Memory;
 
@@ -30,8 +31,8 @@ pub fn bind(p4info: &P4Info, memory: &Memory) -> Result<Vec<Binding>, LoadError>
 
 impl Device {
     pub(super) fn write_meter(&mut self, kind: Type, entry: &MeterEntry) -> Result<()> {
-        let array = self.meter(entry.meter_id)?.index;
-        let array = &mut self.machine.memory.meters[array];
+        let meter = self.meter(entry.meter_id)?.index;
+        let array = &mut self.machine.memory.meters[meter];
         let index = entry
             .index
             .ok_or_else(|| Status::unimplemented("a meter is written one cell at a time"))?;
@@ -41,6 +42,8 @@ impl Device {
         let config = entry.config.filter(|&config| config != UNLIMITED);
         config.map(check).transpose()?;
         let cell = cells_of(&array.name, array.cells.len(), Some(index))?.start;
+        let written = || config.map(|_| Entity::MeterEntry(*entry));
+        self.plane.follow(Change::Meter { meter, cell, config }, written)?;
         array.cells[cell] = config.map(|config| Box::new(Meter::new(config)));
         Ok(())
     }

@@ -4,6 +4,7 @@ mod clones;
 mod counters;
 mod keys;
 mod meters;
+mod offload;
 mod packet_io;
 mod tables;
 
@@ -21,6 +22,7 @@ use crate::bits::ones;
 use crate::lower::lower;
 use crate::machine::Machine;
 use crate::program::{Count, Memory};
+use offload::Plane;
 use packet_io::ControllerHeader;
 
 type Result<T, E = Status> = std::result::Result<T, E>;
@@ -43,6 +45,7 @@ type Result<T, E = Status> = std::result::Result<T, E>;
 /// ```
 pub struct Device {
     machine: Machine,
+    plane: Plane,
     tables: Vec<tables::Binding>,
     meters: Vec<meters::Binding>,
     counters: Vec<counters::Binding>,
@@ -63,6 +66,7 @@ impl Device {
             counters: counters::bind(p4info, &memory)?,
             packet_in: ControllerHeader::new(p4info, "packet_in")?,
             packet_out: ControllerHeader::new(p4info, "packet_out")?,
+            plane: Plane(None),
             machine: Machine::new(program, memory),
         })
     }
@@ -83,7 +87,10 @@ impl Device {
         now: Duration,
         mut output: impl FnMut(u16, &[u8]),
     ) {
-        self.machine.process(port, frame, now.as_micros() as u64, &mut output);
+        match &mut self.plane.0 {
+            Some(plane) => plane.process(port, frame, &mut output),
+            None => self.machine.process(port, frame, now.as_micros() as u64, &mut output),
+        }
     }
 
     /// The frame that a packet-out becomes on the CPU port.
@@ -99,7 +106,9 @@ impl Device {
     /// A register's cell, which P4Runtime does not give. A control's prefix may be left off the name.
     pub fn register(&self, name: &str, index: usize) -> Option<u128> {
         let registers = &self.machine.memory.registers;
-        registers.iter().find(|register| is_called(&register.name, name))?.cells.get(index).copied()
+        let number = registers.iter().position(|register| is_called(&register.name, name))?;
+        let (own, width) = (*registers[number].cells.get(index)?, registers[number].width);
+        Some(self.plane.0.as_ref().map_or(own, |plane| plane.register(number, width, index)))
     }
 
     /// Applies one update. Its status has the code that BMv2 would give.
@@ -110,7 +119,7 @@ impl Device {
             _ if kind == update::Type::Unspecified => {
                 Err(Status::invalid_argument("the update has no type"))
             }
-            Some(entity::Entity::TableEntry(entry)) => self.write_table(kind, entry),
+            Some(entity::Entity::TableEntry(entry)) => self.write_table(kind, entry, None),
             Some(entity::Entity::MeterEntry(entry)) => self.write_meter(kind, entry),
             Some(entity::Entity::CounterEntry(entry)) => self.write_counter(kind, entry),
             Some(entity::Entity::DirectCounterEntry(entry)) => {
@@ -142,11 +151,15 @@ impl Device {
     }
 
     fn count(&self, counter: usize, cell: usize) -> Count {
-        self.memory().counters[counter].cells[cell]
+        let own = || self.memory().counters[counter].cells[cell];
+        self.plane.0.as_ref().map_or_else(own, |plane| plane.count(counter, cell))
     }
 
     fn set_count(&mut self, counter: usize, cell: usize, count: Count) {
-        self.machine.memory.counters[counter].cells[cell] = count;
+        match &mut self.plane.0 {
+            Some(plane) => plane.set_count(counter, cell, count),
+            None => self.machine.memory.counters[counter].cells[cell] = count,
+        }
     }
 }
 

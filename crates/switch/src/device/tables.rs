@@ -13,6 +13,7 @@ use super::keys::{decode_key, encode_key};
 use super::{Device, Member, Result, id_and_name, is_called};
 use crate::LoadError;
 use crate::bits::ones;
+use crate::data_plane::Change;
 use crate::program::Memory;
 use crate::table::{Entry, Key, MatchKind, Pattern, Row, Table};
 
@@ -141,7 +142,7 @@ impl Binding {
         }
     }
 
-    fn write_default(&self, table: &mut Table, kind: Type, entry: &TableEntry) -> Result<()> {
+    fn decode_default(&self, kind: Type, entry: &TableEntry) -> Result<Entry> {
         if kind != Type::Modify || !entry.r#match.is_empty() || entry.priority != 0 {
             return Err(Status::invalid_argument(
                 "a default entry has no key, and can only be modified",
@@ -152,11 +153,10 @@ impl Binding {
                 self.name
             )));
         }
-        table.default = match entry.action {
-            Some(_) => self.decode_action(entry)?,
-            None => self.initial_default.clone(),
-        };
-        Ok(())
+        match entry.action {
+            Some(_) => self.decode_action(entry),
+            None => Ok(self.initial_default.clone()),
+        }
     }
 }
 
@@ -184,7 +184,7 @@ impl Device {
         action: &str,
         arguments: &[(&str, u128)],
     ) -> Result<()> {
-        self.write_table(Type::Insert, &self.entry(table, key, action, arguments)?)
+        self.write_table(Type::Insert, &self.entry(table, key, action, arguments)?, None)
     }
 
     /// The P4Runtime form of what [`Self::insert`] would insert.
@@ -218,12 +218,23 @@ impl Device {
         Ok(binding.encode(table, Some(&key), &Entry { action: index, arguments, note: Vec::new() }))
     }
 
-    pub(super) fn write_table(&mut self, kind: Type, entry: &TableEntry) -> Result<()> {
+    /// A new entry goes in `row` if that is given.
+    pub(super) fn write_table(
+        &mut self,
+        kind: Type,
+        entry: &TableEntry,
+        row: Option<Row>,
+    ) -> Result<()> {
+        let written = || Some(Entity::TableEntry(entry.clone()));
         let counter = self.direct_counter(entry.table_id);
         let binding = find(&self.tables, entry.table_id)?;
-        let (name, table) = (&binding.name, &mut self.machine.memory.tables[binding.index]);
+        let (name, index) = (&binding.name, binding.index);
+        let table = &mut self.machine.memory.tables[index];
         if entry.is_default_action {
-            return binding.write_default(table, kind, entry);
+            let entry = binding.decode_default(kind, entry)?;
+            self.plane.follow(Change::Default { index, table, entry: &entry }, written)?;
+            table.default = entry;
+            return Ok(());
         }
         let key = decode_key(table, &binding.key, entry)?;
         let new = (kind != Type::Delete).then(|| binding.decode_action(entry)).transpose()?;
@@ -246,14 +257,22 @@ impl Device {
                 Err(Status::not_found(format!("`{name}` has no entry with this key")))
             }
             (_, _, None) => {
+                let row = table.row_for(&key);
+                self.plane
+                    .follow(Change::Entry { index, table, row, key: &key, entry: None }, || None)?;
                 table.remove(&key);
                 Ok(())
             }
             (_, _, Some(new)) => {
-                let row = table.set(key, new);
+                let row = row.unwrap_or_else(|| table.row_for(&key));
+                self.plane.follow(
+                    Change::Entry { index, table, row, key: &key, entry: Some(&new) },
+                    written,
+                )?;
+                table.set(row, key, new);
                 let data = entry.counter_data.or((kind == Type::Insert).then(Default::default));
                 if let (Ok(counter), Some(data)) = (counter, data) {
-                    self.set_data(counter, row, data);
+                    self.set_data(counter, row, data, Default::default());
                 }
                 Ok(())
             }

@@ -42,27 +42,27 @@ impl Lowering<'_> {
         if let Some(condition) = &checksum.if_cond {
             self.branch(condition, false, skip)?;
         }
-        let (sum, (header, field)) = (self.calculate(&checksum.calculation)?, &checksum.target);
-        Ok((sum, self.layout.field(header, field)?))
+        let target = self.layout.field(&checksum.target.0, &checksum.target.1)?;
+        Ok((self.calculate(&checksum.calculation, Some(target))?, target))
     }
 
     /// `to = base + hash % size`.
     pub fn hash(&mut self, [to, base, calculation, size]: [&Node; 4]) -> Result<()> {
-        let (hash, size) = (self.calculate(text(calculation)?)?, self.term(size)?);
+        let (hash, size) = (self.calculate(text(calculation)?, None)?, self.term(size)?);
         let (offset, base) = (self.step(Op::Remainder, hash.into(), size, 64)?, self.term(base)?);
         let sum = self.step(Op::Add, offset, base, u32::MAX)?;
         self.store(sum.masked(ones(64)), self.layout.operand(to)?)
     }
 
-    fn calculate(&mut self, name: &str) -> Result<Field> {
+    fn calculate(&mut self, name: &str, target: Option<Field>) -> Result<Field> {
         let source = self.source.calculations.iter().find(|calculation| calculation.name == name);
         let source = source.ok_or_else(|| missing("calculation", name))?;
         // Only Thrift could give a custom CRC other parameters.
-        let (algorithm, width) = match source.algo.as_str() {
-            "csum16" => (Algorithm::Csum16, 16),
-            "crc16" | "crc16_custom" => (Algorithm::Crc16, 16),
-            "crc32" | "crc32_custom" => (Algorithm::Crc32, 32),
-            "identity" => (Algorithm::Identity, 64),
+        let algorithm = match source.algo.as_str() {
+            "csum16" => Algorithm::Csum16,
+            "crc16" | "crc16_custom" => Algorithm::Crc16,
+            "crc32" | "crc32_custom" => Algorithm::Crc32,
+            "identity" => Algorithm::Identity,
             other => return unsupported(format!("the hash algorithm `{other}`")),
         };
         let always = self.code.constant(1)?;
@@ -86,8 +86,14 @@ impl Lowering<'_> {
             }
         }
         let (to, calculation) = (self.code.temporary()?, self.calculations.len() as u32);
-        self.calculations.push(Calculation { algorithm, inputs, with_payload });
+        self.calculations.push(Calculation {
+            name: name.into(),
+            algorithm,
+            target,
+            inputs,
+            with_payload,
+        });
         self.code.emit(Op::Hash { to, calculation })?;
-        Ok(Field { slot: to, width })
+        Ok(Field { slot: to, width: algorithm.width() })
     }
 }

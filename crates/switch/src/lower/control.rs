@@ -81,7 +81,8 @@ impl<'a> Lowering<'a> {
         let mut counters = self.source.counter_arrays.iter();
         table.counter = counters.position(|counter| counter.binding.as_ref() == Some(name));
         for it in &source.entries {
-            table.set(constant_key(it, &table)?, entry(&it.action_entry, &actions)?);
+            let key = constant_key(it, &table)?;
+            table.set(table.row_for(&key), key, entry(&it.action_entry, &actions)?);
         }
 
         // p4c wraps each run of plain statements in a table like this, which needs no look-up.

@@ -27,6 +27,7 @@ pub struct Layout<'a> {
     /// Metadata is not among them.
     pub headers: Vec<Header>,
     pub standard: Standard,
+    pub widths: Vec<u32>,
     pub metadata_end: usize,
     pub packet_end: usize,
     pub end: usize,
@@ -39,15 +40,15 @@ impl<'a> Layout<'a> {
             (HashMap::new(), HashMap::new(), HashMap::new(), Vec::new());
         // The switch's own five slots come first.
         let [length, hit, exited, clone_session, clone_fields] = [0, 1, 2, 3, 4];
-        let mut used = 5;
-        let mut metadata_end = used;
+        let mut widths = vec![32, 1, 1, 32, 32];
+        let mut metadata_end = widths.len();
 
         let (metadata, proper): (Vec<_>, Vec<_>) =
             source.headers.iter().partition(|it| it.metadata);
         for header in metadata.into_iter().chain(proper) {
             let mut add = |name: Option<&'a str>, width| {
-                let field = Field { slot: slot_at(used)?, width };
-                used += 1;
+                let field = Field { slot: slot_at(widths.len())?, width };
+                widths.push(width);
                 fields.extend(name.map(|name| ((header.name.as_str(), name), field)));
                 Ok(field)
             };
@@ -65,7 +66,7 @@ impl<'a> Layout<'a> {
                 .map(|field| add(Some(&field.0), width_of(&header.name, field)?))
                 .collect::<Result<Vec<_>>>()?;
             if header.metadata {
-                metadata_end = used;
+                metadata_end = widths.len();
                 continue;
             }
             let bits: usize = own.iter().map(|field| field.width as usize).sum();
@@ -105,7 +106,9 @@ impl<'a> Layout<'a> {
             clone_session,
             clone_fields,
         };
-        let end = used + source.actions.iter().map(|it| it.runtime_data.len()).max().unwrap_or(0);
+        let packet_end = widths.len();
+        let end =
+            packet_end + source.actions.iter().map(|it| it.runtime_data.len()).max().unwrap_or(0);
         slot_at(end)?;
         Ok(Self {
             fields,
@@ -114,7 +117,8 @@ impl<'a> Layout<'a> {
             headers,
             standard,
             metadata_end,
-            packet_end: used,
+            widths,
+            packet_end,
             end,
         })
     }

@@ -111,6 +111,7 @@ pub fn lower(json: &[u8]) -> Result<(Program, Memory)> {
         metadata_end: layout.metadata_end,
         packet_end: layout.packet_end,
         arguments: layout.packet_end,
+        widths: layout.widths,
         constants,
         standard: layout.standard,
         no_error,
@@ -153,8 +154,12 @@ fn allocate(source: &json::Program) -> Result<Memory> {
     }
     let mut memory = Memory::default();
     for json::Register { name, size, bitwidth } in &source.register_arrays {
-        check_width((*bitwidth).into(), format_args!("the register `{name}`"))?;
-        memory.registers.push(Register { name: name.clone(), cells: vec![0; *size as usize] });
+        let width = check_width((*bitwidth).into(), format_args!("the register `{name}`"))?;
+        memory.registers.push(Register {
+            name: name.clone(),
+            width,
+            cells: vec![0; *size as usize],
+        });
     }
     for json::Meter { name, size, unit, .. } in &source.meter_arrays {
         let cells = vec![None; *size as usize];

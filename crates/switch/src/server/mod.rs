@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use tonic::Status;
 
 use crate::Device;
+use crate::data_plane::Backend;
 use election::Election;
 
 /// p4c's JSON for a long program runs to several megabytes, beyond gRPC's usual limit.
@@ -29,6 +30,8 @@ struct Shared {
     device_id: u64,
     cpu_port: u16,
     output: Output,
+    /// `None` for the interpreter.
+    backend: Option<Arc<dyn Backend>>,
     state: Mutex<State>,
     /// Tells every stream of a restart.
     restarts: watch::Sender<()>,
@@ -69,11 +72,21 @@ impl State {
 
 impl Switch {
     pub fn new(device_id: u64, cpu_port: u16, output: Output) -> Self {
+        Self::with_backend(device_id, cpu_port, output, None)
+    }
+
+    pub(crate) fn with_backend(
+        device_id: u64,
+        cpu_port: u16,
+        output: Output,
+        backend: Option<Arc<dyn Backend>>,
+    ) -> Self {
         let state = Mutex::new(State::new(device_id));
         Self(Arc::new(Shared {
             device_id,
             cpu_port,
             output,
+            backend,
             state,
             restarts: watch::Sender::new(()),
         }))
@@ -100,10 +113,40 @@ impl Switch {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Starts with a pipeline that no controller has pushed to this process.
+    pub(crate) fn resume(
+        &self,
+        mut device: Device,
+        config: ForwardingPipelineConfig,
+    ) -> std::io::Result<()> {
+        device.activate()?;
+        self.state().running = Some(Loaded { device, config });
+        Ok(())
+    }
+
     fn process(&self, state: &mut State, port: u16, frame: &[u8]) {
+        let now = state.started.elapsed();
+        self.send(state, |device, output| device.process_with(port, frame, now, output));
+    }
+
+    /// Sends on the frames that `source` gives, which have been through the pipeline. Without a
+    /// pipeline they are dropped.
+    pub(crate) fn deliver(&self, source: impl FnOnce(&mut dyn FnMut(u16, &[u8]))) {
+        let mut state = self.state();
+        match state.running {
+            Some(_) => self.send(&mut state, |_, output| source(output)),
+            None => source(&mut |_, _| {}),
+        }
+    }
+
+    fn send(
+        &self,
+        state: &mut State,
+        source: impl FnOnce(&mut Device, &mut dyn FnMut(u16, &[u8])),
+    ) {
         let Some(Loaded { device, .. }) = &mut state.running else { return };
         let mut for_controller = Vec::new();
-        device.process_with(port, frame, state.started.elapsed(), |port, frame| {
+        source(device, &mut |port, frame| {
             if port == self.0.cpu_port {
                 for_controller.push(frame.to_vec());
             } else {

@@ -21,7 +21,7 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::election::{BACKLOG, Stream};
 use super::{Loaded, State, Switch};
-use crate::Device;
+use crate::{Device, LoadError};
 
 type Result<T> = std::result::Result<T, Status>;
 
@@ -194,31 +194,38 @@ impl Switch {
                 return Err(Status::unimplemented("entries cannot be kept across a push"));
             }
             Action::Commit => None,
-            _ => Some(load(request.config.unwrap_or_default())?),
+            _ => Some(self.load(request.config.unwrap_or_default())?),
         };
 
         // The election may have changed while the program was loading.
         let mut state = state()?;
-        let loaded = loaded
+        let mut loaded = loaded
             .or_else(|| state.staged.take())
             .ok_or_else(|| Status::failed_precondition("no pipeline has been saved"))?;
         match action {
             Action::Verify => {}
             Action::VerifyAndSave => state.staged = Some(loaded),
-            _ => (state.running, state.staged) = (Some(loaded), None),
+            _ => {
+                loaded.device.activate().map_err(|error| Status::internal(error.to_string()))?;
+                (state.running, state.staged) = (Some(loaded), None);
+            }
         }
         Ok(())
     }
-}
 
-fn load(config: ForwardingPipelineConfig) -> Result<Loaded> {
-    let p4info = config
-        .p4info
-        .as_ref()
-        .ok_or_else(|| Status::invalid_argument("the config has no P4Info"))?;
-    match Device::load(&config.p4_device_config, p4info) {
-        Ok(device) => Ok(Loaded { device, config }),
-        Err(error) => Err(Status::invalid_argument(error.to_string())),
+    fn load(&self, config: ForwardingPipelineConfig) -> Result<Loaded> {
+        let p4info = config
+            .p4info
+            .as_ref()
+            .ok_or_else(|| Status::invalid_argument("the config has no P4Info"))?;
+        let refused = |error: LoadError| Status::invalid_argument(error.to_string());
+        let mut device = Device::load(&config.p4_device_config, p4info).map_err(refused)?;
+        if let Some(backend) = &self.0.backend {
+            device
+                .offload(|program, memory| backend.load(program, memory, &config))
+                .map_err(refused)?;
+        }
+        Ok(Loaded { device, config })
     }
 }
 

@@ -133,12 +133,12 @@ control OnArrival(inout headers_t hdr, inout metadata_t meta, inout standard_met
             hash(hdr.results.crc32, HashAlgorithm.crc32, 32w7,
                  { meta.source, meta.destination, hdr.ports.source }, 64w0x100000000);
             hash(hdr.results.crc16, HashAlgorithm.crc16, 16w0,
-                 { hdr.ipv4.version, hdr.ipv4.ihl, hdr.ipv6.hops, 8w5, hdr.ports.source },
+                 { meta.source[12:0], meta.protocol[2:0], 8w5, hdr.ports.source },
                  hdr.ports.destination);
             hash(hdr.results.csum16, HashAlgorithm.csum16, 16w0,
-                 { hdr.ipv4.ihl, hdr.ipv6.hops, meta.source, hdr.ports.source }, 32w0x10000);
+                 { meta.protocol[4:0], meta.source, hdr.ports.source }, 32w0x10000);
             hash(hdr.results.identity, HashAlgorithm.identity, 64w1,
-                 { hdr.ports.source, hdr.ipv6.source, meta.protocol }, 64w0xffffffffffffffff);
+                 { hdr.ports.source, meta.source[47:0], meta.protocol }, 64w0xffffffffffffffff);
             hash(cell, HashAlgorithm.crc32, 32w0, { hdr.ports.source }, 32w8);
             by_hash.count(cell);
             by_port.count((bit<32>) std.ingress_port & 3);

@@ -12,7 +12,7 @@ use tidemark_proto::p4::v1::set_forwarding_pipeline_config_request::Action;
 use tidemark_proto::p4::v1::stream_message_request::Update as Request;
 use tidemark_proto::p4::v1::stream_message_response::Update as Response;
 use tidemark_proto::p4::v1::*;
-use tidemark_switch::{CPU_PORT, Switch};
+use tidemark_switch::{CPU_PORT, Output, Switch};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::server::TcpIncoming;
@@ -36,12 +36,12 @@ pub struct Target {
 }
 
 pub fn embedded() -> (Switch, Target) {
+    serve(|output| Switch::new(DEVICE, CPU_PORT, output))
+}
+
+pub fn serve(make: impl FnOnce(Output) -> Switch) -> (Switch, Target) {
     let (sender, outputs) = unbounded_channel();
-    let switch = Switch::new(
-        DEVICE,
-        CPU_PORT,
-        Arc::new(move |port, frame| _ = sender.send((port, frame.to_vec()))),
-    );
+    let switch = make(Arc::new(move |port, frame| _ = sender.send((port, frame.to_vec()))));
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
     let address = incoming.local_addr().unwrap();
     tokio::spawn(Server::builder().serve_with_incoming(switch.service(), incoming));

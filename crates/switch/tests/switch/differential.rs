@@ -1,5 +1,6 @@
-//! The same script through BMv2 and the embedded switch must give the same transcript: every frame
-//! and packet-in byte for byte, every update's status code, and every entity that is read.
+//! The same script through BMv2, the embedded switch and the kernel switch must give the same
+//! transcript: every frame and packet-in byte for byte,
+//! every update's status code, and every entity that is read.
 //!
 //! Two things depend on time. The clock in the answer to `OP_SAMPLE` is checked to run forwards and
 //! then left out, and meters are given bursts but no rate.
@@ -7,7 +8,7 @@
 use std::fs;
 
 use prost::Message;
-use tidemark_p4::Pipeline;
+use tidemark_p4::{Compiled, Pipeline};
 use tidemark_proto::bytestring::decode;
 use tidemark_proto::p4::v1::PacketIn;
 use tidemark_switch::{CPU_PORT, Device};
@@ -123,13 +124,14 @@ fn assert_same(name: &str, ours: &[String], bmv2: &[impl AsRef<str>], advice: &s
     for index in 0..ours.len().max(bmv2.len()) {
         let (ours, bmv2) =
             (ours.get(index).map(String::as_str), bmv2.get(index).map(AsRef::as_ref));
-        assert_eq!(ours, bmv2, "{name}: the embedded switch (left) and BMv2 differ. {advice}");
+        assert_eq!(ours, bmv2, "{name}: ours (left) and BMv2's differ. {advice}");
     }
 }
 
-/// Each bundled program, with the number that its RM packets carry.
+/// Each bundled program, with the number that its RM packets carry, and `matching.p4`.
 fn programs() -> impl Iterator<Item = (Pipeline, u8)> {
-    tidemark_p4::names().map(|name| {
+    let matching = tidemark_p4::load(test_file("data/matching.json")).unwrap();
+    let bundled = tidemark_p4::names().map(|name| {
         let (_, source) =
             tidemark_p4::sources().find(|(path, _)| *path == format!("{name}.p4")).unwrap();
         let number = source
@@ -137,7 +139,19 @@ fn programs() -> impl Iterator<Item = (Pipeline, u8)> {
             .nth(1)
             .and_then(|rest| rest.split(';').next()?.parse().ok());
         (tidemark_p4::bundled(name).unwrap(), number.unwrap())
-    })
+    });
+    bundled.chain([(matching, 1)])
+}
+
+/// The kernel's transcript, if this machine can have one. Frames go to the program by a system call,
+/// so they may be of any length and for any port.
+async fn play_in_kernel(steps: &[Step], pipeline: &Pipeline) -> Option<Transcript> {
+    #[cfg(target_os = "linux")]
+    if let Some(kernel) = crate::kernel::without_ports() {
+        let target = crate::client::serve(|output| kernel.switch(crate::client::DEVICE, output)).1;
+        return Some(play(steps, pipeline, target, &[]).await);
+    }
+    None
 }
 
 /// Returns BMv2's transcript.
@@ -147,6 +161,9 @@ async fn compare(pipeline: &Pipeline, protocol: u8, seed: u64, packets: usize) -
     let (_process, target) = bmv2::start().await;
     let theirs = play(&steps, pipeline, target, &ours.frames).await;
     assert_same(&pipeline.name, &ours.lines, &theirs.lines, "");
+    if let Some(kernel) = play_in_kernel(&steps, pipeline).await {
+        assert_same(&format!("{} in the kernel", pipeline.name), &kernel.lines, &theirs.lines, "");
+    }
 
     let count =
         |kind| theirs.lines.iter().filter(|line| line.split(' ').nth(1) == Some(kind)).count();
@@ -204,6 +221,14 @@ async fn every_program_answers_as_bmv2_was_recorded_to() {
         let steps = script(&pipeline.p4info, protocol, RECORDED_SEED, RECORDED_PACKETS);
         let ours = play(&steps, &pipeline, embedded().1, &[]).await;
         assert_same(&pipeline.name, &ours.lines, &recorded[1..], &advice);
+        if let Some(kernel) = play_in_kernel(&steps, &pipeline).await {
+            assert_same(
+                &format!("{} in the kernel", pipeline.name),
+                &kernel.lines,
+                &recorded[1..],
+                "",
+            );
+        }
     }
 }
 
@@ -215,5 +240,16 @@ async fn record() {
         let lines = compare(&pipeline, protocol, RECORDED_SEED, RECORDED_PACKETS).await;
         let text = format!("{RECORDED_HEADER}\n{}\n", lines.join("\n"));
         fs::write(test_file(&format!("recorded/{}.txt", pipeline.name)), text).unwrap();
+    }
+}
+
+#[test]
+#[ignore = "rewrites the compiled programs in tests/data"]
+fn compile_test_programs() {
+    for name in ["matching", "offloads"] {
+        let file = |extension| test_file(&format!("data/{name}.{extension}"));
+        let Compiled { json, p4info } = tidemark_p4::compile(&file("p4")).unwrap();
+        fs::write(file("json"), json).unwrap();
+        fs::write(file("p4info.txtpb"), p4info).unwrap();
     }
 }

@@ -6,6 +6,8 @@ mod differential;
 mod finsy;
 #[cfg(target_os = "linux")]
 mod interfaces;
+#[cfg(target_os = "linux")]
+mod kernel;
 mod loading;
 mod p4runtime;
 mod script;
