@@ -14,6 +14,7 @@ use nix::libc::{
     ARPHRD_ETHER, IFF_PROMISC, RTM_DELQDISC, RTM_DELTFILTER, RTM_GETLINK, RTM_GETTFILTER,
     RTM_NEWQDISC, RTM_SETLINK, TCA_KIND, TCA_OPTIONS,
 };
+use nix::sched::{CloneFlags, unshare};
 use tidemark_model::Rate;
 
 use crate::Usage;
@@ -108,6 +109,17 @@ pub struct Port {
 impl Port {
     pub fn open(index: u32) -> io::Result<Self> {
         Ok(Self { tc: Tc::open(index)?, index })
+    }
+
+    /// Lets `work` try things on a port that nothing uses: the loopback of a new network namespace,
+    /// which ends with the call.
+    pub fn trial<T: Send>(work: impl FnOnce(&mut Self) -> T + Send) -> io::Result<T> {
+        let inside = || {
+            unshare(CloneFlags::CLONE_NEWNET)?;
+            Ok(work(&mut Self::open(1)?))
+        };
+        let outcome = std::thread::scope(|scope| scope.spawn(inside).join());
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
     /// A word of `struct ifinfomsg`.

@@ -58,6 +58,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         way("--on sim", Vec::new()),
         Way { notes: bmv2_notes(), ..way("--on mininet, with BMv2", mininet(true)) },
         Way { notes: mininet_notes(), ..way("--on mininet --switch embedded", mininet(false)) },
+        way("switch --kernel", tidemark_switch::Kernel::lacks()),
         Way {
             notes: Vec::from_iter(p4c.map(|it| format!("p4c {it}"))),
             ..way("--p4 FILE.p4", p4c_lacks)

@@ -14,20 +14,21 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
 use tidemark_ebpf::{Map, Words};
+use tidemark_model::Rate;
 use tidemark_p4::Pipeline;
 use tidemark_proto::p4::v1::ForwardingPipelineConfig;
-use tidemark_shaper::port::Class;
+use tidemark_shaper::port::{Class, Line, Port};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use crate::data_plane::{Backend, DataPlane};
-use crate::ebpf::compile;
+use crate::ebpf::{compile, idle};
 use crate::program::{Memory, Program};
 use crate::{CPU_PORT, Device, Interfaces, LoadError, Output, Switch};
 use installed::{Installed, STATE_NAME};
 use journal::{Journal, Records};
 pub use ports::KernelPort;
-use ports::Ports;
+use ports::{PROGRAM_NAME, Ports};
 
 /// Interfaces that are a switch's ports. They stay so until [`Self::close`], even if this is dropped.
 #[derive(Clone)]
@@ -110,11 +111,35 @@ impl Kernel {
         self.ports.restore();
     }
 
-    /// Why this machine cannot run a kernel switch, if it cannot. Nothing is attached to find out.
+    /// Why this machine cannot load a program, if it cannot.
     pub fn check_machine() -> Result<(), String> {
         let kernel = Self::open(&[]).map_err(|error| error.to_string())?;
         let pipeline = tidemark_p4::bundled("b-neck").ok_or("this build has no P4 program")?;
         kernel.device(&pipeline).map(drop).map_err(|error| error.to_string())
+    }
+
+    /// All that this machine lacks for a kernel switch. What it tries, it tries in a network
+    /// namespace of its own.
+    pub fn lacks() -> Vec<String> {
+        if let Err(why) = Self::check_machine() {
+            return vec![why];
+        }
+        let attach = || {
+            let mut idle = tidemark_ebpf::Program::load(PROGRAM_NAME, &[idle()], |_| -1)?;
+            idle.attach("lo", 1, 1, false)
+        };
+        let tried = Port::trial(|port| {
+            let hooked = port.add_hook().and_then(|_| attach());
+            let shaped = port.set_queues(Some(Line::at(Rate::from_bps(1_000_000))));
+            [
+                hooked.err().map(|why| format!("programs cannot be attached ({why}): it takes the modules sch_ingress and cls_bpf")),
+                shaped.err().map(|why| format!("ports cannot be shaped ({why}): it takes the modules sch_htb and sch_tbf")),
+            ]
+        });
+        tried.map_or_else(
+            |why| vec![explain(why).to_string()],
+            |it| it.into_iter().flatten().collect(),
+        )
     }
 
     fn install(
