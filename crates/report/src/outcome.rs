@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use serde::{Serialize, Serializer};
-use tidemark_model::{Rate, Recording, Scenario};
-use tidemark_solver::{FlowVerdict, Verdict};
+use tidemark_model::{Contract, Rate, Recording, Scenario, Weight};
+use tidemark_solver::{FlowVerdict, GroupVerdict, Verdict};
 
 use crate::{Shortfall, text};
 
@@ -25,6 +25,9 @@ pub struct Outcome {
     pub tolerance: f64,
     /// Those active at the end.
     pub flows: Vec<FlowOutcome>,
+    /// Those that existed at the end, each followed by those in it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub groups: Vec<GroupOutcome>,
     pub shortfall: Option<Shortfall>,
     /// What a reader must know before trusting the figures. The terminal, the JSON and the page
     /// all show these.
@@ -44,6 +47,44 @@ pub struct FlowOutcome {
     pub convergence: Option<Duration>,
     #[serde(rename = "sending_convergence_s", serialize_with = "optional_seconds")]
     pub sending_convergence: Option<Duration>,
+}
+
+/// A group's contract, and the sums over all the flows under it.
+#[derive(Clone, Debug, Serialize)]
+pub struct GroupOutcome {
+    pub name: String,
+    #[serde(rename = "group")]
+    pub parent: Option<String>,
+    /// 1 for a group that is in no other.
+    pub depth: usize,
+    #[serde(rename = "min_bps")]
+    pub min: Rate,
+    #[serde(rename = "peak_bps")]
+    pub peak: Option<Rate>,
+    pub weight: Weight,
+    #[serde(rename = "rate_bps")]
+    pub rate: Rate,
+    #[serde(rename = "fair_bps")]
+    pub fair: Rate,
+    #[serde(rename = "delivered_bps")]
+    pub delivered: Option<Rate>,
+}
+
+impl From<&GroupVerdict> for GroupOutcome {
+    fn from(GroupVerdict { fair, rate, delivered, .. }: &GroupVerdict) -> Self {
+        let Contract { min, peak, weight } = fair.spec.contract;
+        Self {
+            name: fair.spec.name.clone(),
+            parent: fair.spec.sharing.group.clone(),
+            depth: fair.depth,
+            min,
+            peak,
+            weight,
+            rate: *rate,
+            fair: fair.rate,
+            delivered: *delivered,
+        }
+    }
 }
 
 impl Outcome {
@@ -66,6 +107,7 @@ impl Outcome {
             duration: recording.trace.end,
             tolerance: verdict.tolerance,
             flows: verdict.flows.iter().map(figures).collect(),
+            groups: verdict.groups.iter().map(GroupOutcome::from).collect(),
             warnings: shortfall.iter().map(Shortfall::warning).collect(),
             shortfall,
         }

@@ -1,9 +1,10 @@
 //! Whether and when a run reached the fair rates.
 
 use std::collections::HashMap;
+use std::ops::Add;
 use std::time::Duration;
 
-use tidemark_model::{Rate, Recording, Scenario, Trace};
+use tidemark_model::{Network, Rate, Recording, Scenario, Trace};
 
 use crate::replay::{Replay, flows_by_name};
 use crate::{GroupShare, Limit, solve};
@@ -25,8 +26,19 @@ pub struct Verdict {
     pub tolerance: f64,
     /// The flows that were active at the end, in the order of the file.
     pub flows: Vec<FlowVerdict>,
-    /// The fair rates of the groups that existed at the end, in the order of their tree.
-    pub groups: Vec<GroupShare>,
+    /// The groups that existed at the end, each followed by those in it.
+    pub groups: Vec<GroupVerdict>,
+}
+
+/// The sums over all the flows under a group.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct GroupVerdict {
+    pub fair: GroupShare,
+    /// The allowed rates that the sources last got.
+    pub rate: Rate,
+    /// `None` unless some flow has a delivered rate.
+    pub delivered: Option<Rate>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -81,7 +93,9 @@ fn judge_with(
     let (start, end) = replay.last_phase(&replay.edges());
     replay.advance(start);
     let fair = solve(&replay.network, start).in_order(&scenario.flow_order);
-    drop(replay);
+    let Replay { network, .. } = replay;
+    // A large network without groups need not stay in memory.
+    let network = (!fair.groups().is_empty()).then_some(network);
 
     let traces = flows_by_name(trace);
     let sending: HashMap<&str, _> =
@@ -113,9 +127,23 @@ fn judge_with(
         sending_convergence: slowest(flows.iter().map(|flow| flow.sending_convergence)),
         last_change: start,
         tolerance,
+        groups: network.map(|network| totals(&network, fair.groups(), &flows)).unwrap_or_default(),
         flows,
-        groups: fair.groups().to_vec(),
     }
+}
+
+fn totals(network: &Network, shares: &[GroupShare], flows: &[FlowVerdict]) -> Vec<GroupVerdict> {
+    let indices: HashMap<&str, usize> = shares.iter().map(|s| &*s.spec.name).zip(0..).collect();
+    let empty = |fair| GroupVerdict { fair, rate: Rate::ZERO, delivered: None };
+    let mut totals: Vec<_> = shares.iter().cloned().map(empty).collect();
+    for flow in flows.iter().filter(|flow| flow.limit != Limit::Down) {
+        for group in network.groups_above(network.sharing(&flow.name)) {
+            let total = &mut totals[indices[group.name()]];
+            total.rate += flow.rate;
+            total.delivered = total.delivered.into_iter().chain(flow.delivered).reduce(Add::add);
+        }
+    }
+    totals
 }
 
 /// The samples up to the `end` of a phase. One at that very time belongs to the next phase, if

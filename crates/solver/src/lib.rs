@@ -31,7 +31,7 @@ mod shortage;
 
 pub use allocation::{Allocation, FlowShare, solve};
 pub use grouped::GroupShare;
-pub use judge::{FlowVerdict, Verdict, judge, judge_recording};
+pub use judge::{FlowVerdict, GroupVerdict, Verdict, judge, judge_recording};
 pub use overload::{Overload, peak_overload};
 pub use phases::{Phase, phases, phases_of_recording};
 pub use problem::{Limit, LinkShare, Problem, Share, Solution};

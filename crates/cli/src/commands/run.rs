@@ -11,11 +11,13 @@ use tidemark_model::{Rate, Recording, Scenario};
 use tidemark_protocols::Protocol;
 use tidemark_report::{CaptureWriter, Outcome};
 use tidemark_sim::Frame;
-use tidemark_solver::{FlowVerdict, Verdict};
+use tidemark_solver::{FlowVerdict, GroupShare, Verdict};
 
 use crate::exit::bad_input;
 use crate::network::{NetworkArgs, switch_name};
-use crate::output::{PROGRESS_DELAY, print_json, print_table, rate, show_progress};
+use crate::output::{
+    PROGRESS_DELAY, contract_cells, indented, print_json, print_table, rate, show_progress,
+};
 use crate::process::{block_on, interruption};
 use crate::run_folder::RunFolder;
 
@@ -160,6 +162,20 @@ fn print_verdict(verdict: &Verdict, outcome: &Outcome, switch: &str, folder: &Ru
             rate(flow.delivered.map(Rate::bps)),
         ]
     };
+    if !verdict.groups.is_empty() {
+        let rows = verdict.groups.iter().take(MOST_ROWS).map(|group| {
+            let GroupShare { spec, depth, rate: fair, .. } = &group.fair;
+            let rates = [Some(group.rate), Some(*fair), group.delivered];
+            let [allowed, fair, delivered] = rates.map(|one| rate(one.map(Rate::bps)));
+            let [min, peak, weight] = contract_cells(spec.contract, spec.sharing.lend);
+            [indented(&spec.name, *depth), allowed, fair, delivered, min, peak, weight]
+        });
+        print_table(["group", ">allowed", ">fair", ">delivered", ">min", ">peak", ">weight"], rows);
+        match verdict.groups.len().checked_sub(MOST_ROWS) {
+            Some(more @ 1..) => println!("and {more} more; --json lists all.\n"),
+            _ => println!(),
+        }
+    }
     print_table(["flow", ">allowed", ">fair", ">delivered"], shown.into_iter().map(row));
     let place = match switch {
         "bmv2" => "on BMv2",

@@ -152,6 +152,7 @@ fn outcome(
         })
     };
     Outcome {
+        groups: Vec::new(),
         protocol: protocol.map_or_else(|| format!("protocol {number}"), |p| p.name.to_owned()),
         converged: convergence.is_some(),
         sending_convergence: None,

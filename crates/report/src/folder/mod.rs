@@ -23,8 +23,8 @@ const REPORT: &str = "report.html";
 /// The first line of a scenario that a run wrote, and that the next may replace.
 const SCENARIO_MARK: &str = "# The scenario as it ran. The next run in this folder replaces it.";
 /// The drawings that not every run has.
-const DRAWINGS: [&str; 7] =
-    ["sending", "rates", "delivered", "distance", "load", "phi", "topology"];
+const DRAWINGS: [&str; 8] =
+    ["sending", "rates", "totals", "delivered", "distance", "load", "phi", "topology"];
 
 /// Writes the report of a run into `dir`. `network` is `bmv2`, `embedded` or `sim`.
 pub fn write_run(

@@ -6,14 +6,17 @@ use std::path::Path;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tidemark_model::{FlowTrace, Level, LinkId, LinkTrace, Rate, Recording, Scenario, Step, Trace};
+use tidemark_model::{
+    Change, Edit, Event, FlowTrace, Level, LinkId, LinkTrace, Rate, Recording, Scenario, Trace,
+};
 
 use super::write_file;
 use crate::at_path;
 use crate::outcome::Outcome;
 
 pub const FILE: &str = "run.json";
-const FORMAT: u64 = 1;
+/// The newest that we read. A run without groups or lending is still written in format 1.
+const FORMAT: u64 = 2;
 /// A larger run stores its figures alone. Its CSV files have the rest.
 const MOST_FLOWS: usize = 50_000;
 
@@ -54,7 +57,7 @@ struct Samples {
     control_packets: u64,
     #[serde(default)]
     data_packets: bool,
-    steps: Vec<Step>,
+    steps: Vec<Event>,
     flows: Vec<FlowRecording>,
     links: Vec<LinkRecording>,
 }
@@ -83,7 +86,7 @@ pub fn write(
     outcome: &Outcome,
     network: &str,
 ) -> io::Result<()> {
-    let trace = &recording.trace;
+    let (trace, format) = (&recording.trace, if recording.is_plain() { 1 } else { FORMAT });
     let flow = |(index, flow): (usize, &FlowTrace)| FlowRecording {
         name: flow.name.clone(),
         allowed_bps: in_nanos(&flow.allowed),
@@ -101,11 +104,11 @@ pub fn write(
         end_ns: trace.end.as_nanos() as u64,
         control_packets: trace.control_packets,
         data_packets: recording.data_packets,
-        steps: trace.steps.clone(),
+        steps: recording.timeline().collect(),
         flows: trace.flows.iter().enumerate().map(flow).collect(),
         links: trace.links.iter().map(link).collect(),
     });
-    let written = Written { format: FORMAT, switch: network, outcome, recording };
+    let written = Written { format, switch: network, outcome, recording };
     write_file(&dir.join(FILE), |file| {
         serde_json::to_writer(&mut *file, &written)?;
         writeln!(file)
@@ -123,17 +126,16 @@ impl StoredRun {
 
     fn parse(bytes: &[u8]) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
         let Versioned { format } = serde_json::from_slice(bytes)?;
-        if format != FORMAT {
+        if !(1..=FORMAT).contains(&format) {
             return Err(
-                format!("it has format {format}, and this release reads format {FORMAT}").into()
+                format!("it has format {format}, and this release reads up to {FORMAT}").into()
             );
         }
         let Read { switch, recording } = serde_json::from_slice(bytes)?;
         let mut recording = recording.ok_or("the run was too large to be stored whole")?;
         let scenario = Scenario::parse(&recording.scenario)?;
-        let names_no_link = |step: &Step| match step.change {
-            tidemark_model::Change::Capacity { link, .. }
-            | tidemark_model::Change::LinkState { link, .. } => {
+        let names_no_link = |step: &Event| match step.edit {
+            Edit::Plain(Change::Capacity { link, .. } | Change::LinkState { link, .. }) => {
                 link.index() >= scenario.topology.links().len()
             }
             _ => false,
@@ -156,13 +158,14 @@ impl StoredRun {
         };
         let trace = Trace {
             end: Duration::from_nanos(recording.end_ns),
-            steps: recording.steps,
+            steps: Vec::new(),
             flows: recording.flows.into_iter().map(flow).collect(),
             links: recording.links.into_iter().map(link).collect(),
             control_packets: recording.control_packets,
         };
         let mut whole = Recording::from(trace);
         (whole.sending, whole.data_packets) = (sending, recording.data_packets);
+        whole.set_timeline(recording.steps);
         Ok(Self { network: switch, scenario, recording: whole })
     }
 }

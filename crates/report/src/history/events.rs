@@ -1,6 +1,6 @@
 //! What happened, in words.
 
-use tidemark_model::{Change, FlowUpdate, Rate, Step, Topology};
+use tidemark_model::{Change, Edit, FlowUpdate, Rate, SharingUpdate, Topology, Weight};
 
 use crate::analysis::{Analysis, ChangeKind};
 use crate::text;
@@ -19,26 +19,38 @@ enum Happening<'a> {
     Other(String),
 }
 
-pub fn of_steps(steps: &[&Step], topology: &Topology) -> Vec<Event> {
+pub fn of_steps(steps: &[tidemark_model::Event], topology: &Topology) -> Vec<Event> {
     let between = |link: tidemark_model::LinkId| {
         let is_known = link.index() < topology.links().len();
         if is_known { topology.ends(link).join(" – ") } else { format!("#{}", link.0) }
     };
-    gathered(steps.iter().map(|step| {
-        let happening = match &step.change {
-            Change::Add(spec) => Happening::Start(&spec.name),
-            Change::Remove(name) => Happening::Stop(name),
-            Change::Set(update) => Happening::Other(new_terms(update)),
-            Change::Capacity { link, capacity } => {
+    gathered(steps.iter().filter_map(|step| {
+        let happening = match &step.edit {
+            Edit::Plain(Change::Add(spec)) | Edit::AddSharing(spec, _) => {
+                Happening::Start(&spec.name)
+            }
+            Edit::Plain(Change::Remove(name)) => Happening::Stop(name),
+            Edit::Plain(Change::Set(update)) => new_flow_terms(update, &SharingUpdate::default()),
+            Edit::SetSharing(update, sharing) => new_flow_terms(update, sharing),
+            // The groups that a run begins with are no news.
+            Edit::AddGroup(_) if step.at.as_secs_f64() <= TOGETHER => return None,
+            Edit::AddGroup(spec) => Happening::Other(format!("group {} is added", spec.name)),
+            Edit::RemoveGroup(name) => Happening::Other(format!("group {name} is removed")),
+            Edit::SetGroup(set) => {
+                let rates = [set.min, set.peak, None];
+                new_terms(&format!("group {}", set.name), rates, set.weight, &set.sharing)
+            }
+            Edit::Plain(Change::Capacity { link, capacity }) => {
                 let capacity = text::rate(capacity.bps() as f64);
                 Happening::Other(format!("link {} now has {capacity}", between(*link)))
             }
-            Change::LinkState { link, up } => {
+            Edit::Plain(Change::LinkState { link, up }) => {
                 let state = if *up { "comes up" } else { "goes down" };
                 Happening::Other(format!("link {} {state}", between(*link)))
             }
+            _ => return None,
         };
-        (step.at.as_secs_f64(), happening)
+        Some((step.at.as_secs_f64(), happening))
     }))
 }
 
@@ -55,14 +67,26 @@ pub fn of_captures(analysis: &Analysis) -> Vec<Event> {
     }))
 }
 
-fn new_terms(update: &FlowUpdate) -> String {
-    let rates = [("min", update.min), ("peak", update.peak), ("demand", update.demand)];
-    let rates = rates.into_iter().filter_map(|(term, rate)| match rate? {
+fn new_flow_terms(update: &FlowUpdate, sharing: &SharingUpdate) -> Happening<'static> {
+    new_terms(&update.name, [update.min, update.peak, update.demand], update.weight, sharing)
+}
+
+/// `rates` are a minimum, a peak and a demand.
+fn new_terms(
+    subject: &str,
+    rates: [Option<Rate>; 3],
+    weight: Option<Weight>,
+    sharing: &SharingUpdate,
+) -> Happening<'static> {
+    let rates = ["min", "peak", "demand"].into_iter().zip(rates);
+    let rates = rates.filter_map(|(term, rate)| match rate? {
         Rate::MAX => Some(format!("no limit to its {term}")),
         rate => Some(format!("{term} {}", text::rate(rate.bps() as f64))),
     });
-    let terms: Vec<_> = rates.chain(update.weight.map(|w| format!("weight {w}"))).collect();
-    format!("{} now has {}", update.name, terms.join(", "))
+    let mut terms: Vec<_> = rates.chain(weight.map(|w| format!("weight {w}"))).collect();
+    terms.extend(sharing.group.as_ref().map(|group| format!("group {group}")));
+    terms.extend(sharing.lend.map(|lend| format!("lending {}", if lend { "on" } else { "off" })));
+    Happening::Other(format!("{subject} now has {}", terms.join(", ")))
 }
 
 fn gathered<'a>(happenings: impl Iterator<Item = (f64, Happening<'a>)>) -> Vec<Event> {

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use tidemark_model::{Change, Level, LinkId, Rate, Scenario, Step, Trace};
+use tidemark_model::{Change, Edit, Event, Level, LinkId, Rate, Scenario, Trace};
 
 use super::{FlowHistory, Series};
 
@@ -47,16 +47,19 @@ impl LinkHistory {
 pub struct Shift<'a> {
     pub at: f64,
     pub links: &'a [LinkId],
+    /// The indices of the groups above the flow.
+    pub groups: &'a [usize],
     pub bps: i64,
 }
 
-/// The histories in the order of the links, and how many links were used in all.
+/// The histories in the order of the links, and how many links were used in all. `shifts` are in
+/// order of time.
 pub fn histories(
     scenario: &Scenario,
     trace: &Trace,
-    steps: &[&Step],
+    steps: &[Event],
     flows: &[FlowHistory],
-    mut shifts: Vec<Shift>,
+    shifts: &[Shift],
 ) -> (Vec<LinkHistory>, usize) {
     let topology = &scenario.topology;
     let (mut holds, mut uses) = (vec![0; topology.links().len()], vec![0; topology.links().len()]);
@@ -85,7 +88,7 @@ pub fn histories(
         });
     }
     for step in steps {
-        if let Change::Capacity { link, capacity } = step.change {
+        if let Edit::Plain(Change::Capacity { link, capacity }) = step.edit {
             for id in [link, link.reverse()] {
                 if let Some(Some(link)) = links.get_mut(id.index()) {
                     link.capacity.set(step.at.as_secs_f64(), capacity.bps() as f64);
@@ -99,8 +102,7 @@ pub fn histories(
             (link.peak_queue_bytes, link.dropped) = (seen.peak_queue_bytes, seen.dropped);
         }
     }
-    shifts.sort_by(|a, b| a.at.total_cmp(&b.at));
-    let batches = batches(&shifts, trace.end.as_secs_f64());
+    let batches = batches(shifts, trace.end.as_secs_f64());
     add_loads(&batches, &mut links);
     if batches.len() < shifts.len() {
         let bucket = |time| batches.partition_point(|batch| batch[0].at <= time) / 3;

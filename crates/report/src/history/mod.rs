@@ -1,17 +1,19 @@
 //! Everything that a report says over time, whether a run or a capture told of it.
 
 mod events;
+mod groups;
 mod links;
 mod run;
 mod series;
 
 use std::time::Duration;
 
-use tidemark_model::{Contract, LinkId, Rate, Route, Topology};
+use tidemark_model::{Contract, LinkId, Rate, Route, Sharing, Topology};
 use tidemark_solver::Limit;
 
 use crate::analysis::Analysis;
 pub use events::Event;
+pub use groups::GroupHistory;
 pub use links::LinkHistory;
 pub use series::Series;
 
@@ -19,6 +21,7 @@ pub use series::Series;
 pub struct History<'a> {
     pub end: f64,
     pub flows: Vec<FlowHistory<'a>>,
+    pub groups: Vec<GroupHistory>,
     /// The links that flows used. If there are very many, those that limit most flows.
     pub links: Vec<LinkHistory>,
     /// How many links flows used.
@@ -41,8 +44,11 @@ pub struct FlowHistory<'a> {
     /// The last of each that it had.
     pub route: Option<Route>,
     pub contract: Option<Contract>,
+    pub sharing: Sharing,
     /// What sets its fair rate at the end.
     pub limit: Option<Limit>,
+    /// The group whose peak that is, if it is not its own.
+    pub capped_by: Option<String>,
 }
 
 impl FlowHistory<'_> {
@@ -78,6 +84,7 @@ impl<'a> History<'a> {
         Self {
             end: end.as_secs_f64(),
             flows: flows.collect(),
+            groups: Vec::new(),
             links: Vec::new(),
             used_links: 0,
             events: events::of_captures(analysis),

@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use tidemark_model::{FlowTrace, LinkId, Rate, Recording, Scenario, Step};
-use tidemark_solver::{Phase, phases};
+use tidemark_model::{Event, FlowTrace, LinkId, Rate, Recording, Scenario};
+use tidemark_solver::{Phase, phases_of_recording};
 
 use super::links::{self, Shift};
-use super::{FlowHistory, History, Series, Settling, events};
+use super::{FlowHistory, History, Series, Settling, events, groups};
 
 /// The solver's work is bounded by this many flows, summed over the phases.
 const SOLVED_FLOWS: usize = 300_000;
@@ -20,6 +20,7 @@ struct Stint {
     from: Duration,
     until: Option<Duration>,
     links: Vec<LinkId>,
+    groups: Vec<usize>,
 }
 
 type Indices<'a> = HashMap<&'a str, usize>;
@@ -39,10 +40,12 @@ impl<'a> History<'a> {
         };
         let mut flows: Vec<FlowHistory> = traces.iter().map(unfilled).collect();
 
-        let in_time = |step: &&Step| step.at < trace.end || step.at.is_zero();
-        let mut steps: Vec<&Step> = trace.steps.iter().filter(in_time).collect();
+        let most = (SOLVED_FLOWS / flows.len().max(1)).clamp(2, MOST_PHASES);
+        let phases = phases_of_recording(scenario, recording, tolerance, most);
+        let in_time = |step: &Event| step.at < trace.end || step.at.is_zero();
+        let mut steps: Vec<Event> = recording.timeline().filter(in_time).collect();
         steps.sort_by_key(|step| step.at);
-        let stints = replay(scenario, &steps, &indices, &mut flows);
+        let stints = replay(scenario, &steps, [&indices, &groups::at_the_end(&phases)], &mut flows);
         let mut shifts = Vec::new();
         for ((flow, trace), stints) in flows.iter_mut().zip(&traces).zip(&stints) {
             flow.allowed = while_sending(&trace.allowed, stints, &mut shifts);
@@ -53,13 +56,13 @@ impl<'a> History<'a> {
             }
         }
 
-        let most = (SOLVED_FLOWS / flows.len().max(1)).clamp(2, MOST_PHASES);
-        let phases = phases(scenario, trace, tolerance, most);
+        shifts.sort_by(|a, b| a.at.total_cmp(&b.at));
         add_fair_rates(&phases, &indices, &mut flows);
-        let (links, used_links) = links::histories(scenario, trace, &steps, &flows, shifts);
+        let (links, used_links) = links::histories(scenario, trace, &steps, &flows, &shifts);
         Self {
             end: trace.end.as_secs_f64(),
             flows,
+            groups: groups::histories(&phases, &shifts),
             links,
             used_links,
             events: events::of_steps(&steps, &scenario.topology),
@@ -72,14 +75,14 @@ impl<'a> History<'a> {
 /// Gives each flow its last route and contract, and returns its stints.
 fn replay(
     scenario: &Scenario,
-    steps: &[&Step],
-    indices: &Indices,
+    steps: &[Event],
+    [indices, groups]: [&Indices; 2],
     flows: &mut [FlowHistory],
 ) -> Vec<Vec<Stint>> {
     let mut network = scenario.empty_network();
     let mut stints: Vec<Vec<Stint>> = flows.iter().map(|_| Vec::new()).collect();
     for step in steps {
-        for name in network.apply(step.at, &step.change).unwrap_or_default() {
+        for name in network.edit(step.at, &step.edit).unwrap_or_default() {
             let Some(&index) = indices.get(&*name) else { continue };
             if let Some(last) = stints[index].last_mut() {
                 last.until.get_or_insert(step.at);
@@ -87,9 +90,12 @@ fn replay(
             let Some(flow) = network.flow(&name) else { continue };
             flows[index].route = Some(flow.route.clone());
             flows[index].contract = Some(flow.spec.contract);
+            flows[index].sharing = network.sharing(&name).clone();
             if flow.is_sharing() {
+                let above = network.groups_above(&flows[index].sharing);
+                let groups = above.filter_map(|group| groups.get(group.name()).copied()).collect();
                 let links = flow.route.links.clone();
-                stints[index].push(Stint { from: step.at, until: None, links });
+                stints[index].push(Stint { from: step.at, until: None, links, groups });
             }
         }
     }
@@ -113,7 +119,12 @@ fn while_sending<'s>(
         for (at, bps) in rates.chain(stint.until.map(|until| (until, None))) {
             let (at, now) = (at.as_secs_f64(), bps.unwrap_or(0));
             series.set(at, bps.map_or(f64::NAN, |bps| bps as f64));
-            shifts.push(Shift { at, links: &stint.links, bps: now - before });
+            shifts.push(Shift {
+                at,
+                links: &stint.links,
+                groups: &stint.groups,
+                bps: now - before,
+            });
             before = now;
         }
     }
@@ -133,7 +144,10 @@ fn add_fair_rates(phases: &[Phase], indices: &Indices, flows: &mut [FlowHistory]
             flow.fair.set(phase.start.as_secs_f64(), share.rate.bps() as f64);
             match end {
                 Some(end) => flow.fair.set(end.as_secs_f64(), f64::NAN),
-                None => flow.limit = Some(share.limit),
+                None => {
+                    flow.limit = Some(share.limit);
+                    flow.capped_by = phase.fair.capped_by(share).map(|cap| cap.spec.name.clone());
+                }
             }
         }
     }

@@ -141,6 +141,7 @@ impl Display for Report<'_> {
                 r#"<section id="map"><h2>Topology <small>{caption}</small></h2>{map}</section>"#
             )?;
         }
+        tables::groups(f, self.outcome)?;
         tables::flows(f, self)?;
         writeln!(f, "</aside><div>")?;
         self.charts.iter().try_for_each(|chart| super::figure(f, chart))?;

@@ -7,6 +7,7 @@ use tidemark_solver::Limit;
 
 use super::Report;
 use crate::history::{FlowHistory, History};
+use crate::outcome::Outcome;
 use crate::plot::{colour, link_colour};
 use crate::text::{self, Escaped};
 
@@ -54,9 +55,7 @@ pub fn flows(f: &mut Formatter, report: &Report) -> fmt::Result {
     let mut rates: Vec<Rate> = report.outcome.flows.iter().map(|flow| flow.rate).collect();
     rates.sort_unstable();
     let (scale, unit) = text::rate_unit(rates.get(rates.len() / 2).map_or(1e6, |r| r.bps() as f64));
-    let rate = |rate: Option<Rate>| {
-        Number(rate.map(|rate| rate.bps() as f64), move |bps| format!("{:.3}", bps / scale))
-    };
+    let rate = |rate| in_units(rate, scale);
     let topology = report.history.topology;
     let has_data = report.outcome.flows.iter().any(|flow| flow.delivered.is_some());
     let mut columns = vec!["flow", "allowed"];
@@ -96,19 +95,26 @@ pub fn flows(f: &mut Formatter, report: &Report) -> fmt::Result {
             (Some(_), took) => Number(took, text::time).fmt(f)?,
         }
         if let Some(topology) = topology {
-            write!(f, r#"<td class="name">{}"#, Escaped(&holder(flow.limit, topology)))?;
+            write!(f, r#"<td class="name">{}"#, Escaped(&holder(flow, topology)))?;
         }
         writeln!(f)?;
     }
     writeln!(f, r#"</table></div><p id="about" hidden></p></section>"#)
 }
 
+fn in_units(rate: Option<Rate>, scale: f64) -> impl Display {
+    Number(rate.map(|rate| rate.bps() as f64), move |bps| format!("{:.3}", bps / scale))
+}
+
 fn to_rate(bps: f64) -> Rate {
     Rate::from_bps(bps as u64)
 }
 
-fn holder(limit: Option<Limit>, topology: &Topology) -> String {
-    match limit {
+fn holder(flow: &FlowHistory, topology: &Topology) -> String {
+    if let Some(group) = &flow.capped_by {
+        return format!("the peak of {group}");
+    }
+    match flow.limit {
         Some(Limit::Link(link)) => topology.ends(link).join(" → "),
         Some(Limit::Min(_)) => "its minimum".into(),
         Some(Limit::Peak) => "its peak".into(),
@@ -125,7 +131,34 @@ fn about(flow: &FlowHistory, topology: &Topology) -> String {
     path.extend(route.links.iter().map(|&link| topology.ends(link)[1]));
     let rate = |rate: Rate| text::rate(rate.bps() as f64);
     let (min, peak) = (rate(contract.min), contract.peak.map_or("none".into(), rate));
-    format!("min {min}, peak {peak}, weight {}; {}", contract.weight, path.join(" → "))
+    let lent = if flow.sharing.lend { " (lent while idle)" } else { "" };
+    let group = flow.sharing.group.as_ref().map(|group| format!(" in group {group}"));
+    let (weight, group) = (contract.weight, group.unwrap_or_default());
+    format!("min {min}{lent}, peak {peak}, weight {weight}{group}; {}", path.join(" → "))
+}
+
+/// The tree of groups, with each one's total beside its contract.
+pub fn groups(f: &mut Formatter, outcome: &Outcome) -> fmt::Result {
+    let groups = &outcome.groups;
+    let Some(highest) = groups.iter().map(|group| group.fair).max() else { return Ok(()) };
+    let (scale, unit) = text::rate_unit(highest.bps() as f64);
+    let has_data = groups.iter().any(|group| group.delivered.is_some());
+    let mut columns = vec!["group", "allowed", "fair"];
+    columns.extend(has_data.then_some("delivered"));
+    columns.extend(["min", "peak", "weight"]);
+    let title = format!("Groups <small>Totals at the end, in {unit}.</small>");
+    begin(f, "groups", &title, groups.len(), &columns)?;
+    for (rank, group) in groups.iter().enumerate() {
+        write!(f, r#"<tr data-key="g{rank}" tabindex="0">"#)?;
+        let indent = "\u{2003}".repeat(group.depth - 1);
+        name(f, colour(rank, groups.len()), &(indent + &group.name))?;
+        let mut rates = vec![Some(group.rate), Some(group.fair)];
+        rates.extend(has_data.then_some(group.delivered));
+        rates.extend([Some(group.min).filter(|&min| min > Rate::ZERO), group.peak]);
+        rates.into_iter().try_for_each(|rate| in_units(rate, scale).fmt(f))?;
+        writeln!(f, "{}", Number(Some(group.weight.into()), |weight: f64| weight.to_string()))?;
+    }
+    f.write_str(END)
 }
 
 pub fn links(f: &mut Formatter, report: &Report) -> fmt::Result {

@@ -8,6 +8,8 @@ use crate::text;
 const WIDTH: f64 = 880.0;
 /// About how many points one chart keeps, in all its lines.
 const POINTS: usize = 60_000;
+/// How many groups are drawn.
+const MOST_GROUPS: usize = 300;
 
 /// Makes the charts of one history.
 pub struct Plotter<'a> {
@@ -26,6 +28,7 @@ impl Plotter<'_> {
     pub fn charts(&self) -> Vec<Chart> {
         let mut charts = vec![self.allowed(), self.delivered(), self.load(), self.level()];
         charts.insert(if self.flows.len() > NAMED { 0 } else { 2 }, self.distance());
+        charts.insert(1, self.group_totals());
         // It would repeat the allowed rates, unless sources hold increases back.
         let differs = |flow: &FlowHistory| !flow.sending.values().eq(flow.allowed.values());
         let lags = self
@@ -56,6 +59,22 @@ impl Plotter<'_> {
         chart.caption = "What the network let each source send.".into();
         chart.frame = Frame::new(WIDTH, 380.0, 160.0);
         chart
+    }
+
+    fn group_totals(&self) -> Chart {
+        let groups = &self.history.groups[..self.history.groups.len().min(MOST_GROUPS)];
+        let mut lines = Vec::new();
+        for (rank, group) in groups.iter().enumerate() {
+            let line =
+                |series| seen(&format!("g{rank}"), &group.name, colour(rank, groups.len()), series);
+            lines.push(Line { kind: Kind::Fair, ..line(group.fair.clone()) });
+            lines.push(line(group.allowed.clone()));
+        }
+        Chart {
+            title: "Group totals".into(),
+            caption: "The sum of the allowed rates in each group, across the network.".into(),
+            ..self.chart("totals", "total", rate_axis(&lines, f64::MAX), lines)
+        }
     }
 
     fn delivered(&self) -> Chart {

@@ -40,9 +40,9 @@ fn a_run_stored_in_format_1_still_opens() {
 #[test]
 fn a_newer_format_is_refused_by_number() {
     let dir = tempfile::tempdir().unwrap();
-    fs::write(dir.path().join("run.json"), r#"{"recording": 7, "format": 2}"#).unwrap();
+    fs::write(dir.path().join("run.json"), r#"{"recording": 7, "format": 3}"#).unwrap();
     let error = StoredRun::open(dir.path()).err().unwrap().to_string();
-    assert!(error.ends_with("run.json: it has format 2, and this release reads format 1"));
+    assert!(error.ends_with("run.json: it has format 3, and this release reads up to 2"));
 }
 
 #[test]
