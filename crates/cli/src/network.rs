@@ -116,7 +116,7 @@ pub fn pipeline(protocol: &Protocol, own: Option<&Path>) -> anyhow::Result<Pipel
     let name = protocol.name;
     match own {
         _ if !protocol.has_p4 => Err(bad_input(format!(
-            "{name} is a baseline without a P4 program; it runs only --on sim"
+            "{name} is included only for comparison and has no P4 program; run it with --on sim"
         ))),
         Some(path) => {
             // Its switches would drop every RM packet, and nothing would say why.

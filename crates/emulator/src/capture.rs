@@ -33,7 +33,7 @@ impl Capture {
     fn with(&self, action: impl FnOnce(&mut CaptureWriter) -> std::io::Result<()>) {
         let mut writer = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(Err(error)) = writer.as_mut().map(action) {
-            tracing::warn!("a capture ends here: {error}");
+            tracing::warn!("cannot write a capture, so it lacks the rest of the run: {error}");
             *writer = None;
         }
     }

@@ -25,7 +25,7 @@ impl Home {
         let (folder, shown) = (folder_of(socket), socket.display());
         ensure!(
             socket.as_os_str().len() <= LONGEST_SOCKET_PATH,
-            "a socket's path has at most {LONGEST_SOCKET_PATH} bytes, unlike {shown}"
+            "{shown} is too long for a socket: its path may have at most {LONGEST_SOCKET_PATH} bytes"
         );
         ensure!(
             socket.symlink_metadata().map_or(true, |it| it.file_type().is_socket()),
@@ -35,7 +35,11 @@ impl Home {
         leftovers::clear(socket);
         let is_foreign = fs::read_dir(&folder).is_ok_and(|mut files| files.next().is_some())
             && !folder.join(LOCK).exists();
-        ensure!(!is_foreign, "{} is in the way: a network keeps its files there", folder.display());
+        ensure!(
+            !is_foreign,
+            "{} is in the way: a network keeps its own files beside its socket; move it, or give another --socket",
+            folder.display()
+        );
         make_private(&folder)?;
         let lock = File::create(folder.join(LOCK))?;
         if lock.try_lock().is_err() || std::os::unix::net::UnixStream::connect(socket).is_ok() {

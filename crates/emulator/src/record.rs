@@ -93,7 +93,11 @@ pub(crate) fn check_private(folder: &Path) -> anyhow::Result<()> {
     let is_ours = facts.is_dir()
         && facts.uid() == nix::unistd::geteuid().as_raw()
         && facts.mode() & 0o077 == 0;
-    ensure!(is_ours, "{} is not a private folder of this user's", folder.display());
+    ensure!(
+        is_ours,
+        "{} must be a folder that you own and nobody else can open (mode 0700)",
+        folder.display()
+    );
     Ok(())
 }
 

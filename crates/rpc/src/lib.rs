@@ -76,7 +76,7 @@ pub async fn serve(
 fn bind_private(path: &Path) -> anyhow::Result<UnixListener> {
     if let Ok(existing) = path.symlink_metadata() {
         if !existing.file_type().is_socket() {
-            bail!("a file that is no socket is in the way");
+            bail!("a file of that name exists, and is not a socket");
         }
         if std::os::unix::net::UnixStream::connect(path).is_ok() {
             bail!("another program is listening there");

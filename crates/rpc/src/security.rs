@@ -50,7 +50,7 @@ impl Security {
     pub fn check(&self, address: &Address) -> anyhow::Result<()> {
         if matches!(self, Self::LocalOnly) && !address.is_local() {
             bail!(
-                "{address} is beyond loopback, which needs mutual TLS: give --tls-ca, --tls-cert and --tls-key, or turn it off with --no-tls"
+                "{address} is not a loopback address, so it needs mutual TLS: give --tls-ca, --tls-cert and --tls-key, or turn it off with --no-tls"
             );
         }
         Ok(())

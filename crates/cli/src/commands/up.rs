@@ -35,14 +35,16 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let scenario = args.network.scenario.load_as_it_is()?;
     let Some(kind) = args.network.kind()? else {
         return Err(bad_input(
-            "a simulation has no present in which to stay up; use `tidemark run --on sim`",
+            "a simulation runs in virtual time, so it cannot be kept running and changed; use `tidemark run --on sim`",
         ));
     };
     let socket = args.network.socket.path()?;
     let mut config = args.network.config(&scenario, kind, socket.clone())?;
     if let Some(address) = &args.metrics {
         let refusal = |_| {
-            bad_input(format!("`up` serves metrics on loopback only, and {address} is beyond it"))
+            bad_input(format!(
+                "`up` serves metrics only on a loopback address such as 127.0.0.1:9470, not on {address}"
+            ))
         };
         Security::LocalOnly.check(address).map_err(refusal)?;
         config.controller_args.extend(["--metrics".into(), address.to_string()]);
