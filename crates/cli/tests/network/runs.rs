@@ -176,10 +176,10 @@ fn without_mininet_and_bmv2_the_message_says_how_to_get_them() {
         &net.command("doctor --json").env("PATH", "").output().unwrap().stdout,
     )
     .unwrap();
-    assert_eq!(
-        items(&doctor, "ways").iter().map(|way| way["works"] == true).collect::<Vec<_>>(),
-        [true, true, false, false, false, false]
-    );
+    // That one needs no other program, so it depends on the machine.
+    let ways = items(&doctor, "ways").iter().filter(|way| way["name"] != "switch --kernel");
+    let working: Vec<_> = ways.filter(|way| way["works"] == true).map(|way| &way["name"]).collect();
+    assert_eq!(working, ["--on embedded", "--on sim"]);
 }
 
 #[test]
