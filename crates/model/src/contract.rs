@@ -7,8 +7,11 @@ use crate::{Level, Rate, Weight};
 /// A flow's minimum rate (MR), peak rate (PR) and weight.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contract {
+    /// The rate that the flow always gets. Every link on its path reserves this much.
     pub min: Rate,
+    /// The most that the flow may get. `None` is no limit.
     pub peak: Option<Rate>,
+    /// The flow's share beside others: twice the weight gets twice as much of a full link.
     pub weight: Weight,
 }
 
@@ -43,14 +46,18 @@ pub enum Policy {
 /// `clamp(base + weight × level, min, peak)`, with `base ≤ min ≤ peak`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Terms {
+    /// What the flow's share starts from: its minimum under [`Policy::MinPlusShare`], or else zero.
     pub base: Rate,
+    /// The flow never gets less.
     pub min: Rate,
     /// [`Rate::MAX`] for a flow without a peak.
     pub peak: Rate,
+    /// What the level is multiplied by.
     pub weight: Weight,
 }
 
 impl Terms {
+    /// The terms that `contract` has under `policy`.
     pub fn new(contract: Contract, policy: Policy) -> Self {
         Self {
             base: match policy {
@@ -78,6 +85,7 @@ impl Terms {
         Level::dividing(rate.saturating_sub(self.base), self.weight.millionths())
     }
 
+    /// The rate nearest to `rate` that lies between the minimum and the peak.
     pub fn clamp(&self, rate: Rate) -> Rate {
         rate.min(self.peak).max(self.min)
     }

@@ -8,17 +8,24 @@ use crate::{FlowSpec, FlowUpdate, GroupSpec, GroupUpdate, LinkId, Rate, Sharing,
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Change {
+    /// A flow starts.
     Add(FlowSpec),
+    /// A flow gets a new contract or demand.
     Set(FlowUpdate),
+    /// The flow of this name stops.
     Remove(String),
     /// For both directions.
     Capacity {
+        /// Either direction of the link.
         link: LinkId,
+        /// What flows share from now on.
         capacity: Rate,
     },
     /// For both directions.
     LinkState {
+        /// Either direction of the link.
         link: LinkId,
+        /// False when the link fails, and true when it works again.
         up: bool,
     },
 }
@@ -32,9 +39,13 @@ pub enum Edit {
     AddSharing(FlowSpec, Sharing),
     /// Changes a flow's contract and its sharing in one step. [`Edit::set_flow`] makes it.
     SetSharing(FlowUpdate, SharingUpdate),
+    /// Makes a group, as yet without members.
     AddGroup(GroupSpec),
+    /// Gives a group a new contract, or moves it to another.
     SetGroup(GroupUpdate),
+    /// Removes the group of this name.
     RemoveGroup(String),
+    /// A change that involves no group and no lending.
     #[serde(untagged)]
     Plain(Change),
 }

@@ -9,25 +9,34 @@ use crate::{Contract, LinkId, Rate, SwitchId, Terms, Traffic, Weight};
 /// A request for a flow, in the user's names.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct FlowSpec {
+    /// No two flows have the same name at one time.
     pub name: String,
     /// A host or a switch.
     pub from: Option<String>,
+    /// A host or a switch. Without `from` and `to`, the ends of `path` are used.
     pub to: Option<String>,
     /// Switches. A flow that names them is pinned; any other takes a shortest path.
     pub path: Vec<String>,
+    /// Its minimum, peak and weight.
     pub contract: Contract,
     /// The most that the source has to send.
     pub demand: Option<Rate>,
+    /// Which packets it carries.
     pub traffic: Traffic,
 }
 
 /// New values for a flow. `None` keeps the old one, and [`Rate::MAX`] lifts a peak or a demand.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct FlowUpdate {
+    /// The flow to change.
     pub name: String,
+    /// The new minimum.
     pub min: Option<Rate>,
+    /// The new peak.
     pub peak: Option<Rate>,
+    /// The new weight.
     pub weight: Option<Weight>,
+    /// The most that the source now has to send.
     pub demand: Option<Rate>,
 }
 
@@ -41,7 +50,9 @@ impl FlowUpdate {
 /// The way from a flow's first switch to its last.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Route {
+    /// The source's switch.
     pub first: SwitchId,
+    /// The destination's switch.
     pub last: SwitchId,
     /// Empty when both hosts are on one switch.
     pub links: Vec<LinkId>,
@@ -50,6 +61,7 @@ pub struct Route {
 /// An admitted flow.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Flow {
+    /// What was asked for, with every later update applied.
     pub spec: FlowSpec,
     /// The route in use, or the last one while the flow is down.
     pub route: Route,
@@ -63,10 +75,12 @@ pub struct Flow {
 }
 
 impl Flow {
+    /// The name in its [`spec`](Self::spec).
     pub fn name(&self) -> &str {
         &self.spec.name
     }
 
+    /// Whether it is background traffic, which takes its rate and obeys no protocol.
     pub fn is_background(&self) -> bool {
         matches!(self.spec.traffic, Traffic::Background(_))
     }

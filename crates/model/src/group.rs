@@ -22,6 +22,7 @@ impl Sharing {
     /// In no group, and not lending.
     pub const PLAIN: Self = Self { group: None, lend: false };
 
+    /// Whether it is in no group, and does not lend.
     pub fn is_plain(&self) -> bool {
         *self == Self::PLAIN
     }
@@ -34,6 +35,7 @@ impl Sharing {
 pub struct SharingUpdate {
     /// The group to move to, or [`SharingUpdate::NO_GROUP`].
     pub group: Option<String>,
+    /// Whether to lend from now on.
     pub lend: Option<bool>,
 }
 
@@ -41,6 +43,7 @@ impl SharingUpdate {
     /// Takes a member out of its group. No group may have this name.
     pub const NO_GROUP: &str = "none";
 
+    /// Whether it changes nothing.
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
@@ -60,12 +63,16 @@ impl SharingUpdate {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct GroupSpec {
+    /// What members and updates call the group.
     pub name: String,
+    /// The minimum, peak and weight of all its members together.
     pub contract: Contract,
+    /// The group that it is in, and whether its members lend.
     pub sharing: Sharing,
 }
 
 impl GroupSpec {
+    /// A group that is in no other, and does not lend.
     pub fn new(name: impl Into<String>, contract: Contract) -> Self {
         Self { name: name.into(), contract, sharing: Sharing::PLAIN }
     }
@@ -75,10 +82,15 @@ impl GroupSpec {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct GroupUpdate {
+    /// The group to change.
     pub name: String,
+    /// The new minimum.
     pub min: Option<Rate>,
+    /// The new peak.
     pub peak: Option<Rate>,
+    /// The new weight.
     pub weight: Option<Weight>,
+    /// A new parent, or a new choice about lending.
     pub sharing: SharingUpdate,
 }
 
@@ -98,12 +110,14 @@ impl GroupUpdate {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Group {
+    /// What was asked for, with every later update applied.
     pub spec: GroupSpec,
     /// The contract in force. Its minimum is shrunk while a link cannot carry all minimums.
     pub terms: Terms,
 }
 
 impl Group {
+    /// The name in its [`spec`](Self::spec).
     pub fn name(&self) -> &str {
         &self.spec.name
     }

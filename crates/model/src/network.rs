@@ -28,14 +28,17 @@ pub struct Network {
 }
 
 impl Network {
+    /// A network without flows, in which every link is up and has its topology's capacity.
     pub fn new(topology: Arc<Topology>, policy: Policy) -> Self {
         Self { books: Books::new(&topology), topology, policy, admitted: 0 }
     }
 
+    /// The switches, links and hosts, as they were before any change.
     pub fn topology(&self) -> &Arc<Topology> {
         &self.topology
     }
 
+    /// The admitted flow of this name, even while it is down.
     pub fn flow(&self, name: &str) -> Option<&Flow> {
         self.books.flows.get(name).map(|(_, flow)| flow)
     }
@@ -47,10 +50,12 @@ impl Network {
         flows.into_iter().map(|(_, flow)| flow)
     }
 
+    /// How many flows there are, background traffic included.
     pub fn flow_count(&self) -> usize {
         self.books.flows.len()
     }
 
+    /// The admitted group of this name.
     pub fn group(&self, name: &str) -> Option<&Group> {
         self.books.ledger.account(name).map(|account| &account.group)
     }
@@ -84,10 +89,12 @@ impl Network {
         }
     }
 
+    /// The link's capacity after the changes so far, before background traffic takes its part.
     pub fn capacity(&self, link: LinkId) -> Rate {
         self.books.links[link].capacity
     }
 
+    /// Whether the link works.
     pub fn is_up(&self, link: LinkId) -> bool {
         self.books.links[link].up
     }

@@ -40,15 +40,21 @@ pub struct Tuning {
     pub tolerance: Option<f64>,
 }
 
+/// A network, its flows, and what changes when. [`Scenario::parse`] reads one from TOML.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Scenario {
+    /// The name of the protocol that is to find the rates, such as `gmm`.
     pub protocol: String,
+    /// How minimums and fair shares combine.
     pub policy: Policy,
+    /// How long a run lasts.
     pub duration: Duration,
     /// How much faster than its capacity a wire is, as a share of it.
     pub headroom: f64,
+    /// Settings for the protocol and the network that runs it.
     pub tuning: Tuning,
+    /// The switches, links and hosts.
     pub topology: Arc<Topology>,
     /// In order of time. At one time, stops come first and starts last.
     /// [`Scenario::timeline`] has groups and lending too.

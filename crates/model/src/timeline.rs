@@ -13,7 +13,9 @@ use crate::{Change, Edit, Sharing, SharingUpdate};
 /// A change, and when it happens.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Step {
+    /// The time since the start of the run.
     pub at: Duration,
+    /// What happens then.
     pub change: Change,
 }
 
@@ -21,12 +23,15 @@ pub struct Step {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Event {
+    /// The time since the start of the run.
     pub at: Duration,
+    /// What happens then.
     #[serde(rename = "change")]
     pub edit: Edit,
 }
 
 impl Event {
+    /// An event for an [`Edit`] or a [`Change`].
     pub fn new(at: Duration, edit: impl Into<Edit>) -> Self {
         Self { at, edit: edit.into() }
     }

@@ -9,10 +9,12 @@ use serde::{Deserialize, Serialize};
 use crate::Rate;
 use crate::prefix::Prefix;
 
+/// A switch's place in [`Topology::switches`]. It means nothing in another topology.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SwitchId(pub u32);
 
 impl SwitchId {
+    /// The number, for indexing [`Topology::switches`].
     pub const fn index(self) -> usize {
         self.0 as usize
     }
@@ -23,17 +25,21 @@ impl SwitchId {
 pub struct LinkId(pub u32);
 
 impl LinkId {
+    /// The number, for indexing [`Topology::links`].
     pub const fn index(self) -> usize {
         self.0 as usize
     }
 
+    /// The other direction of the same link.
     pub const fn reverse(self) -> Self {
         Self(self.0 ^ 1)
     }
 }
 
+/// A node that forwards packets, and whose outgoing links flows share.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Switch {
+    /// No other switch of the topology has it.
     pub name: String,
     /// Longitude and latitude, for drawing.
     pub position: Option<[f64; 2]>,
@@ -46,13 +52,16 @@ pub struct Switch {
 pub struct SwitchAddress {
     /// `HOST:PORT` or `unix:PATH`.
     pub grpc: String,
+    /// The number by which P4Runtime requests name the switch.
     pub device_id: u64,
 }
 
 /// One direction of a link.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
+    /// The switch that sends on it.
     pub from: SwitchId,
+    /// The switch that receives.
     pub to: SwitchId,
     /// What flows share at the start of a run.
     pub capacity: Rate,
@@ -68,19 +77,25 @@ pub struct Link {
 /// link has that capacity. Every protocol then treats the access link like any other.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Host {
+    /// What flows call it in `from` and `to`.
     pub name: String,
+    /// The switch that it is plugged into.
     pub switch: SwitchId,
+    /// Its address and port, where the scenario gives them.
     pub attachment: Attachment,
 }
 
 /// The facts about a host that the scenario names. The rest are assigned.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Attachment {
+    /// Its IPv4 address.
     pub ip: Option<Ipv4Addr>,
     /// The switch's port.
     pub port: Option<u16>,
 }
 
+/// Switches, the links between them, and hosts. Methods that take an id panic on one that is
+/// not of this topology.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Topology {
     switches: Vec<Switch>,
@@ -122,6 +137,7 @@ impl Topology {
         id
     }
 
+    /// Adds a host. Its name should be new, and its switch must be of this topology.
     pub fn add_host(&mut self, host: Host) {
         self.host_indices.insert(host.name.clone(), self.hosts.len());
         self.hosts.push(host);
@@ -135,6 +151,7 @@ impl Topology {
         self.add_host(Host { switch: access, ..host });
     }
 
+    /// Gives the host called `host` an IPv6 address, in place of any earlier one.
     pub fn set_ip6(&mut self, host: &str, address: Ipv6Addr) {
         self.ip6.insert(host.to_owned(), address);
     }
@@ -155,26 +172,32 @@ impl Topology {
         self.subnets.get(host).map_or(&[], Vec::as_slice)
     }
 
+    /// Every switch, by [`SwitchId`].
     pub fn switches(&self) -> &[Switch] {
         &self.switches
     }
 
+    /// Both directions of every link, by [`LinkId`].
     pub fn links(&self) -> &[Link] {
         &self.links
     }
 
+    /// Every host, in the order in which they were added.
     pub fn hosts(&self) -> &[Host] {
         &self.hosts
     }
 
+    /// The id of every switch, in order.
     pub fn switch_ids(&self) -> impl Iterator<Item = SwitchId> + use<> {
         (0..self.switches.len() as u32).map(SwitchId)
     }
 
+    /// The id of each direction of every link, in order.
     pub fn link_ids(&self) -> impl Iterator<Item = LinkId> + use<> {
         (0..self.links.len() as u32).map(LinkId)
     }
 
+    /// The switch that has this id.
     pub fn switch(&self, id: SwitchId) -> &Switch {
         &self.switches[id.index()]
     }
@@ -184,6 +207,7 @@ impl Topology {
         &mut self.switches[id.index()]
     }
 
+    /// The direction of a link that has this id.
     pub fn link(&self, id: LinkId) -> &Link {
         &self.links[id.index()]
     }
@@ -193,18 +217,22 @@ impl Topology {
         &mut self.links[id.index()]
     }
 
+    /// The id of the switch of exactly this name.
     pub fn switch_named(&self, name: &str) -> Option<SwitchId> {
         self.switch_ids.get(name).copied()
     }
 
+    /// The host of exactly this name.
     pub fn host_named(&self, name: &str) -> Option<&Host> {
         self.host_indices.get(name).map(|&index| &self.hosts[index])
     }
 
+    /// The links on which `switch` sends, in the order in which they were added.
     pub fn outgoing(&self, switch: SwitchId) -> &[LinkId] {
         &self.outgoing[switch.index()]
     }
 
+    /// The link that leads straight from `from` to `to`, if they are neighbours.
     pub fn link_between(&self, from: SwitchId, to: SwitchId) -> Option<LinkId> {
         let find = |a, b| self.outgoing(a).iter().copied().find(|&id| self.link(id).to == b);
         // A hub may have thousands of links.

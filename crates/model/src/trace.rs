@@ -59,8 +59,10 @@ pub struct Trace {
     pub control_packets: u64,
 }
 
+/// One flow's rates over a run. Each list is in order of time.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct FlowTrace {
+    /// The flow's name. A name that was used again has one trace for all its flows.
     pub name: String,
     /// The source's allowed rate, at its start and at each change.
     pub allowed: Vec<(Duration, Rate)>,
@@ -69,11 +71,14 @@ pub struct FlowTrace {
     pub delivered: Vec<(Duration, u64)>,
 }
 
+/// What happened on one direction of a link during a run.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LinkTrace {
+    /// Which link it is.
     pub link: LinkId,
     /// The advertised rate at each change.
     pub level: Vec<(Duration, Level)>,
+    /// The most bytes that waited to be sent at one time.
     pub peak_queue_bytes: u64,
     /// Packets that found the queue full.
     pub dropped: u64,

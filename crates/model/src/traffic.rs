@@ -10,6 +10,7 @@ use crate::Rate;
 use crate::filter::Filter;
 use crate::units::UnitError;
 
+/// Which packets a flow carries.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -72,10 +73,13 @@ impl FromStr for Traffic {
     }
 }
 
+/// A transport protocol that has ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Transport {
+    /// IP protocol 6.
     Tcp,
+    /// IP protocol 17.
     Udp,
 }
 
@@ -92,7 +96,9 @@ impl Transport {
 /// A destination port, written `tcp:5201`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PortMatch {
+    /// Whether it is a TCP port or a UDP port.
     pub transport: Transport,
+    /// The port's number, which is never 0 in a match that was read from text.
     pub port: u16,
 }
 
@@ -143,23 +149,33 @@ impl FromStr for PortMatch {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Pattern {
+    /// Always this rate.
     Constant(Rate),
     /// `rate` for the time `on`, then nothing for the time `off`, over and over.
     OnOff {
+        /// The rate while it is on.
         rate: Rate,
+        /// How long it sends each time. It begins with this.
         on: Duration,
+        /// How long it then pauses.
         off: Duration,
     },
     /// Uniform within `mean ± spread`, drawn afresh every `step`.
     Noise {
+        /// The middle of the range.
         mean: Rate,
+        /// How far the rate may lie on either side of the mean.
         spread: Rate,
+        /// How long each rate lasts.
         step: Duration,
+        /// The same seed gives the same rates.
         seed: u64,
     },
     /// One rate for each `step`, over and over.
     Trace {
+        /// The rates, in order.
         rates: Vec<Rate>,
+        /// How long each rate lasts.
         step: Duration,
     },
 }

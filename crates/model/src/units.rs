@@ -23,18 +23,22 @@ pub struct UnitError(pub(crate) String);
 pub struct Rate(u64);
 
 impl Rate {
+    /// No traffic at all.
     pub const ZERO: Self = Self(0);
     /// 1 Tbit/s: the largest rate, and the peak of a flow that has none.
     pub const MAX: Self = Self(1_000_000_000_000);
 
+    /// The rate of `bps` bits a second. It is not checked against [`Rate::MAX`].
     pub const fn from_bps(bps: u64) -> Self {
         Self(bps)
     }
 
+    /// The rate in bits a second.
     pub const fn bps(self) -> u64 {
         self.0
     }
 
+    /// This rate less `other`, or zero if `other` is greater.
     pub fn saturating_sub(self, other: Self) -> Self {
         Self(self.0.saturating_sub(other.0))
     }
@@ -101,6 +105,7 @@ impl fmt::Display for Rate {
 pub struct Weight(u64);
 
 impl Weight {
+    /// The weight of a flow that names none.
     pub const ONE: Self = Self(1_000_000);
 
     /// The weight in millionths, which is how switches and link tasks compute with it.
@@ -149,15 +154,18 @@ impl fmt::Display for Weight {
 pub struct Level(u64);
 
 impl Level {
+    /// The level at which no flow gets more than its minimum.
     pub const ZERO: Self = Self(0);
     /// Gives even the lightest flow more than [`Rate::MAX`].
     pub const MAX: Self = Self(1 << 62);
     const SHIFT: u32 = 32;
 
+    /// The level whose fixed-point form is `bits`, or [`Level::MAX`] if that is lower.
     pub fn from_bits(bits: u64) -> Self {
         Self(bits.min(Self::MAX.0))
     }
 
+    /// The fixed-point form, which packets and the switches' registers hold.
     pub const fn bits(self) -> u64 {
         self.0
     }

@@ -14,8 +14,11 @@ use crate::{Limit, LinkShare, Problem, Share};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FlowShare {
+    /// The flow's name.
     pub name: String,
+    /// Its fair rate.
     pub rate: Rate,
+    /// What keeps it from getting more.
     pub limit: Limit,
     /// The index of the group whose peak holds it.
     capped_by: Option<u32>,
@@ -52,15 +55,18 @@ impl Allocation {
         &self.links
     }
 
+    /// The load and the level of one link. It panics if the network has no such link.
     pub fn link(&self, link: LinkId) -> &LinkShare {
         &self.links[link.index()]
     }
 
+    /// The share of the flow of this name. `None` for background traffic and for an unknown name.
     pub fn flow(&self, name: &str) -> Option<&FlowShare> {
         let index = || self.flows.iter().map(|flow| flow.name.clone()).zip(0..).collect();
         self.by_name.get_or_init(index).get(name).map(|&index| &self.flows[index])
     }
 
+    /// The fair rate of the flow of this name.
     pub fn rate(&self, name: &str) -> Option<Rate> {
         self.flow(name).map(|flow| flow.rate)
     }

@@ -14,9 +14,11 @@ use crate::{Limit, Problem, Solution};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct GroupShare {
+    /// The group's name and contract, and the group that it is in.
     pub spec: GroupSpec,
     /// 1 for a group that is in no other.
     pub depth: usize,
+    /// The sum of the fair rates of all the flows under it.
     pub rate: Rate,
     /// Whether it has its peak.
     pub at_peak: bool,

@@ -9,6 +9,7 @@ use tidemark_model::{Network, Rate, Recording, Scenario, Trace};
 use crate::replay::{Replay, flows_by_name};
 use crate::{GroupShare, Limit, solve};
 
+/// Whether and when a run reached the fair rates. [`judge`] and [`judge_recording`] give it.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Verdict {
@@ -34,6 +35,7 @@ pub struct Verdict {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct GroupVerdict {
+    /// The group, and what it should get.
     pub fair: GroupShare,
     /// The allowed rates that the sources last got.
     pub rate: Rate,
@@ -41,12 +43,15 @@ pub struct GroupVerdict {
     pub delivered: Option<Rate>,
 }
 
+/// How one flow ended a run, beside what it should have got.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct FlowVerdict {
+    /// The flow's name.
     pub name: String,
     /// The allowed rate that the source last got.
     pub rate: Rate,
+    /// Its fair rate after the last change.
     pub fair: Rate,
     /// What the receiver counted since convergence, or else since the last change. `None` when no
     /// data was sent, or too little to give a rate.

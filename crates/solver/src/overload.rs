@@ -7,10 +7,13 @@ use tidemark_model::{Change, LinkId, Network, Rate, Scenario, Trace, Traffic};
 
 use crate::replay::Replay;
 
+/// A moment at which the rates allowed on a link summed to more than it can carry.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Overload {
+    /// The link that was overloaded.
     pub link: LinkId,
+    /// The time since the start of the run.
     pub at: Duration,
     /// By how much the load exceeded the capacity, as a share of that: 0.25 for a load of 125%.
     pub excess: f64,

@@ -16,7 +16,9 @@ const SHORTEST: Duration = Duration::from_millis(1);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Phase {
+    /// When the change that begins it happened.
     pub start: Duration,
+    /// When the next change happened, or the run ended.
     pub end: Duration,
     /// With the flows in the order of admission.
     pub fair: Allocation,

@@ -42,6 +42,7 @@ impl Limit {
         }
     }
 
+    /// The full link that holds the flow, if it is a link that does.
     pub fn bottleneck(self) -> Option<LinkId> {
         match self {
             Self::Link(link) | Self::Min(link) => Some(link),
@@ -54,7 +55,9 @@ impl Limit {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Share {
+    /// What the flow gets.
     pub rate: Rate,
+    /// What keeps it from getting more.
     pub limit: Limit,
 }
 
@@ -74,7 +77,9 @@ pub struct LinkShare {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Solution {
+    /// Each flow's rate, and the reason for it.
     pub flows: Vec<Share>,
+    /// Each link's load and level.
     pub links: Vec<LinkShare>,
 }
 

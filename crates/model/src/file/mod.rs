@@ -48,6 +48,7 @@ const KEYS: &[&str] = &[
 pub struct ScenarioError {
     /// Counted from 1.
     pub line: Option<usize>,
+    /// The cause, in words for the file's author, without the line number.
     pub message: String,
 }
 
@@ -68,6 +69,7 @@ impl std::error::Error for ScenarioError {}
 pub struct Warning {
     /// Counted from 1.
     pub line: usize,
+    /// What was noticed, in words for the file's author, without the line number.
     pub message: String,
 }
 

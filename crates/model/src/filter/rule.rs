@@ -15,11 +15,15 @@ pub(super) const UDP: u8 = 17;
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rule {
+    /// The addresses that a packet may come from.
     pub source: Prefix,
+    /// The addresses that it may go to.
     pub destination: Prefix,
     /// The number in IPv4's protocol field, or `None` for any.
     pub protocol: Option<u8>,
+    /// The ports that it may come from.
     pub source_ports: RangeInclusive<u16>,
+    /// The ports that it may go to.
     pub destination_ports: RangeInclusive<u16>,
 }
 
@@ -27,8 +31,10 @@ pub struct Rule {
 type Extent = [[u128; 2]; 6];
 
 impl Rule {
+    /// The range that puts no limit on a port.
     pub const ALL_PORTS: RangeInclusive<u16> = 0..=u16::MAX;
 
+    /// Whether the rule is for IPv4 packets. If not, it is for IPv6.
     pub fn is_ipv4(&self) -> bool {
         self.source.address().is_ipv4()
     }
