@@ -5,8 +5,21 @@
 
 const bit<8> PROTOCOL = 5;
 
-const bit<8> OP_SET     = 16;  // command: a = e; answered by a = e
-const bit<8> OP_INSPECT = 17;  // command, answered by a = e
+// OP_SET sets e, and OP_INSPECT changes nothing. Both are answered with e.
+const bit<8> OP_SET     = 16;
+const bit<8> OP_INSPECT = 17;
+
+struct set_t {
+    level_t e;
+}
+
+set_t as_set(in command_t command) {
+    return { command.a };
+}
+
+void report_rate(inout metadata_t meta, in bit<8> op, in level_t e) {
+    report(meta, op, e, 0, 0);
+}
 
 register<level_t>(PORTS) explicit_rate;  // e
 
@@ -26,12 +39,13 @@ control OnBackward(inout rm_t rm, inout metadata_t meta) {
 control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
     apply {
         if (command.op == OP_SET) {
-            explicit_rate.write(meta.flow.link, command.a);
+            set_t set = as_set(command);
+            explicit_rate.write(meta.flow.link, set.e);
         }
         if (command.op == OP_SET || command.op == OP_INSPECT) {
             level_t e;
             explicit_rate.read(e, meta.flow.link);
-            report(meta, command.op, e, 0, 0);
+            report_rate(meta, command.op, e);
         }
     }
 }

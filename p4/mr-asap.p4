@@ -7,10 +7,24 @@
 
 const bit<8> PROTOCOL = 2;
 
-// Command: a = C, b = the most flows that can be alive, c = a serial number. It is answered by
-// a = what fixed rates leave of C, b = the weight that shares it, c = serial << 32 | built.
-const bit<8> OP_CONFIGURE = 16;
+const bit<8> OP_CONFIGURE = 16;  // command, which is answered
 const bit<8> OP_RETURNED  = 17;  // report: a flow that the sums had lost or dropped has spoken again
+
+struct configure_t {
+    rate_t  capacity;
+    bit<64> alive;  // the most flows that can be
+    bit<64> serial;
+}
+
+configure_t as_configure(in command_t command) {
+    return { command.a, command.b, command.c };
+}
+
+// `room` is what fixed rates leave of the capacity, and `weight` shares it.
+void report_configured(inout metadata_t meta, in rate_t room, in weight_t weight,
+                       in bit<64> serial, in bit<32> built) {
+    report(meta, OP_CONFIGURE, room, weight, serial << 32 | (bit<64>) built);
+}
 
 // An offer within 2^-16 of MaxE is sound, so that rounding cannot unsettle two links that tie.
 const bit<8> SLACK_SHIFT = 16;
@@ -167,16 +181,17 @@ control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
         if (command.op == OP_CONFIGURE) {
             link_t link;
             LoadLink.apply(meta.flow.link, link);
-            link.capacity = least(command.a, RATE_MAX);
-            bit<64> excused = monus(link.live.flows, command.b);
+            configure_t configure = as_configure(command);
+            link.capacity = least(configure.capacity, RATE_MAX);
+            bit<64> excused = monus(link.live.flows, configure.alive);
             // A flow that has just died may have been heard in this round.
             if (excused > link.excused) {
                 start_round(link);
             }
             link.excused = excused;
             StoreLink.apply(meta.flow.link, link);
-            report(meta, OP_CONFIGURE, monus(link.capacity, link.live.rate), link.live.weight,
-                   command.c << 32 | (bit<64>) link.built);
+            report_configured(meta, monus(link.capacity, link.live.rate), link.live.weight,
+                              configure.serial, link.built);
         }
     }
 }

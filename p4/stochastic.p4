@@ -5,9 +5,28 @@
 
 const bit<8> PROTOCOL = 4;
 
-const bit<8> OP_TOTALS  = 16;  // report:  a = sum of rates, b = flows heard, c = epoch
-const bit<8> OP_STEP    = 17;  // command: a = η, b = flows, c = epoch; a repeat gets the totals
-const bit<8> OP_INSPECT = 18;  // command, answered by a = η, c = epoch
+const bit<8> OP_TOTALS  = 16;  // report: every flow has been heard in this epoch
+const bit<8> OP_STEP    = 17;  // command; a repeat is answered with the totals so far
+const bit<8> OP_INSPECT = 18;  // command; it is answered, and changes nothing
+
+struct step_t {
+    level_t eta;
+    bit<64> flows;
+    bit<64> epoch;
+}
+
+step_t as_step(in command_t command) {
+    return { command.a, command.b, command.c };
+}
+
+void report_totals(inout metadata_t meta, in bit<8> op, in rate_t sum, in bit<64> flows,
+                   in bit<64> epoch) {
+    report(meta, op, sum, flows, epoch);
+}
+
+void report_inspected(inout metadata_t meta, in level_t eta, in bit<64> epoch) {
+    report(meta, OP_INSPECT, eta, 0, epoch);
+}
 
 register<level_t>(PORTS) link_parameter;  // η
 register<bit<64>>(PORTS) link_epoch;
@@ -53,7 +72,7 @@ control Count(in rate_t rate, inout metadata_t meta) {
             flows_expected.read(expected, link);
             flows_heard.write(link, count + 1);
             if (count + 1 == expected) {
-                report(meta, OP_TOTALS, sum, expected, epoch);
+                report_totals(meta, OP_TOTALS, sum, expected, epoch);
             }
         }
         rate_sum.write(link, sum);
@@ -87,23 +106,24 @@ control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
         bit<64> epoch;
         link_epoch.read(epoch, link);
         if (command.op == OP_STEP) {
-            link_parameter.write(link, command.a);
-            flows_expected.write(link, command.b);
-            if (command.c == epoch) {
+            step_t step = as_step(command);
+            link_parameter.write(link, step.eta);
+            flows_expected.write(link, step.flows);
+            if (step.epoch == epoch) {
                 rate_t sum;
                 bit<64> count;
                 rate_sum.read(sum, link);
                 flows_heard.read(count, link);
-                report(meta, OP_STEP, sum, count, epoch);
+                report_totals(meta, OP_STEP, sum, count, epoch);
             } else {
-                link_epoch.write(link, command.c);
+                link_epoch.write(link, step.epoch);
                 flows_heard.write(link, 0);
                 rate_sum.write(link, 0);
             }
         } else if (command.op == OP_INSPECT) {
             level_t eta;
             link_parameter.read(eta, link);
-            report(meta, OP_INSPECT, eta, 0, epoch);
+            report_inspected(meta, eta, epoch);
         }
     }
 }

@@ -1,43 +1,51 @@
-//! The gRPC services.
+//! The control API, and the service for whoever started the network.
 
-use std::pin::Pin;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use tidemark_proto::control::internal::agents_server::{Agents, AgentsServer};
+use tidemark_core::{Error, Event};
+use tidemark_model::Topology;
 use tidemark_proto::control::internal::supervision_server::{Supervision, SupervisionServer};
-use tidemark_proto::control::internal::{
-    AgentReport, Observation, Orders, RecordRequest, StartRequest, Started,
-};
+use tidemark_proto::control::internal::{Observation, RecordRequest, StartRequest, Started};
 use tidemark_proto::control::v1::control_server::{Control, ControlServer};
 use tidemark_proto::control::v1::{self as api};
 use tidemark_rpc::MAX_MESSAGE;
-use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
-use tokio_stream::{Stream, StreamExt};
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::service::Routes;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Code, Request, Response, Status};
 
-use crate::core::Shared;
-use crate::{MAX_FLOWS, requests};
+use crate::agents::{AgentApi, Answers};
+use crate::driver::Input;
+use crate::requests;
+use crate::views::{Views, ending};
 
 /// Requests for changes in a second. A second's worth may come at once.
 const MAX_REQUEST_RATE: u32 = 5000;
-const MAX_CHANGES: usize = 2 * MAX_FLOWS;
+const MAX_CHANGES: usize = 16_384;
 
-type Answers<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
-
-pub(crate) fn all_services(core: &Shared) -> Routes {
-    let control = ControlApi {
-        core: core.clone(),
-        budget: Mutex::new(Budget { spent_until: Instant::now() }),
-    };
-    agent_service(core)
+pub(crate) fn all_services(
+    views: &Views,
+    agents: &Arc<AgentApi>,
+    topology: Arc<Topology>,
+) -> Routes {
+    let budget = Mutex::new(Budget { spent_until: Instant::now() });
+    let control = ControlApi { views: views.clone(), topology, budget };
+    agents
+        .routes()
         .add_service(ControlServer::new(control).max_decoding_message_size(MAX_MESSAGE))
-        .add_service(SupervisionServer::new(core.clone()))
+        .add_service(SupervisionServer::new(views.clone()))
 }
 
-pub(crate) fn agent_service(core: &Shared) -> Routes {
-    Routes::new(AgentsServer::new(core.clone()).max_decoding_message_size(MAX_MESSAGE))
+fn to_status(error: Error) -> Status {
+    let code = match error {
+        Error::Refused(_) | Error::Hosts { .. } => Code::FailedPrecondition,
+        Error::SwitchFull { .. } | Error::NetworkFull { .. } | Error::Busy { .. } => {
+            Code::ResourceExhausted
+        }
+        Error::SwitchRefused { .. } | Error::Store(_) => Code::Internal,
+    };
+    Status::new(code, error.to_string())
 }
 
 struct Budget {
@@ -58,7 +66,8 @@ impl Budget {
 }
 
 struct ControlApi {
-    core: Shared,
+    views: Views,
+    topology: Arc<Topology>,
     budget: Mutex<Budget>,
 }
 
@@ -75,12 +84,9 @@ impl Control for ControlApi {
                 "the limit is {MAX_CHANGES} changes in a request"
             )));
         }
-        let committed = {
-            let mut core = self.core.lock();
-            let changes = requests::to_changes(request, core.topology());
-            core.request(changes.map_err(|error| Status::invalid_argument(error.to_string()))?)?
-        };
-        committed.await.map_err(|error| Status::internal(error.to_string()))??;
+        let changes = requests::to_changes(request, &self.topology)
+            .map_err(|error| Status::invalid_argument(error.to_string()))?;
+        self.views.driver.request(changes).await.ok_or_else(ending)?.map_err(to_status)?;
         Ok(Response::new(api::ApplyResponse {}))
     }
 
@@ -88,59 +94,33 @@ impl Control for ControlApi {
         &self,
         _: Request<api::ListFlowsRequest>,
     ) -> Result<Response<api::ListFlowsResponse>, Status> {
-        Ok(Response::new(api::ListFlowsResponse { flows: self.core.lock().list_flows() }))
+        Ok(Response::new(api::ListFlowsResponse { flows: self.views.flows().await? }))
     }
 
     async fn get_status(
         &self,
         _: Request<api::GetStatusRequest>,
     ) -> Result<Response<api::NetworkStatus>, Status> {
-        Ok(Response::new(self.core.lock().status()))
+        Ok(Response::new(self.views.status().await?))
     }
 
     async fn shutdown(
         &self,
         _: Request<api::ShutdownRequest>,
     ) -> Result<Response<api::ShutdownResponse>, Status> {
-        self.core.lock().end(Ok(()));
+        self.views.driver.tell(Input::Stop);
         Ok(Response::new(api::ShutdownResponse {}))
     }
 }
 
 #[tonic::async_trait]
-impl Agents for Shared {
-    type AttachStream = Answers<Orders>;
-
-    async fn attach(
-        &self,
-        request: Request<Streaming<AgentReport>>,
-    ) -> Result<Response<Answers<Orders>>, Status> {
-        let mut reports = request.into_inner();
-        let hello = reports.message().await?.and_then(|report| report.hello);
-        let (seat, orders) = self.lock().attach_agent(
-            hello.ok_or_else(|| Status::invalid_argument("an agent starts with a hello"))?,
-        )?;
-        let core = self.clone();
-        tokio::spawn(async move {
-            while let Ok(Some(report)) = reports.message().await {
-                core.lock().handle_agent_report(seat, report);
-            }
-            core.lock().detach_agent(seat);
-        });
-        Ok(Response::new(Box::pin(UnboundedReceiverStream::new(orders).map(Ok))))
-    }
-}
-
-#[tonic::async_trait]
-impl Supervision for Shared {
+impl Supervision for Views {
     type RecordStream = Answers<Observation>;
 
     async fn start(&self, _: Request<StartRequest>) -> Result<Response<Started>, Status> {
-        let mut origin = self.lock().unpause();
-        let origin = *origin
-            .wait_for(Option::is_some)
-            .await
-            .map_err(|_| Status::unavailable("the controller is ending"))?;
+        self.driver.tell(Input::Event(Event::Start));
+        let mut origin = self.board.ask(|board| board.watch_origin()).await.ok_or_else(ending)?;
+        let origin = *origin.wait_for(Option::is_some).await.map_err(|_| ending())?;
         Ok(Response::new(Started { at: origin.unwrap_or_default().as_nanos() as u64 }))
     }
 
@@ -148,7 +128,9 @@ impl Supervision for Shared {
         &self,
         request: Request<RecordRequest>,
     ) -> Result<Response<Answers<Observation>>, Status> {
-        let observations = self.lock().add_recorder(request.into_inner().samples);
+        let samples = request.into_inner().samples;
+        let observations = self.board.ask(move |board| board.add_recorder(samples)).await;
+        let observations = observations.ok_or_else(ending)?;
         Ok(Response::new(Box::pin(ReceiverStream::new(observations).map(Ok))))
     }
 }

@@ -7,7 +7,8 @@ use std::net::Ipv4Addr;
 use anyhow::{Context, bail, ensure};
 use tidemark_model::{Attachment, Change, Flow, FlowSpec, LinkId, Scenario, SwitchId, Topology};
 
-use crate::CPU_PORT;
+use tidemark_core::{HostId, Hosts};
+use tidemark_p4::CPU_PORT;
 
 /// With more flows than this that name no hosts, they share hosts rather than each get a pair. An
 /// access link limits nothing, so their rates are the same.
@@ -180,30 +181,17 @@ impl Layout {
         &self.hosts
     }
 
+    pub fn host(&self, id: HostId) -> &PlacedHost {
+        &self.hosts[id.index()]
+    }
+
     /// The port by which `link` leaves its first switch.
     pub fn port(&self, link: LinkId) -> u16 {
         self.link_ports[link.index()]
     }
 
-    pub(crate) fn host_named(&self, name: &str) -> Option<usize> {
-        self.by_name.get(name).copied()
-    }
-
-    /// The indices of the flow's source and destination.
-    pub(crate) fn ends(&self, flow: &Flow) -> Result<[usize; 2], String> {
-        let host = |end: usize, named: &Option<String>, switch: SwitchId| {
-            let on_switch = |&index: &usize| self.hosts[index].switch == switch;
-            let named = named.as_deref().and_then(|name| self.host_named(name)).filter(on_switch);
-            let own = || self.own.get(&(flow.spec.name.clone(), end)).copied().filter(on_switch);
-            named.or_else(own).or_else(|| self.shared.get(&switch).copied())
-        };
-        match [host(0, &flow.spec.from, flow.route.first), host(1, &flow.spec.to, flow.route.last)]
-        {
-            [Some(from), Some(to)] if from != to => Ok([from, to]),
-            [Some(_), Some(_)] => Err("it starts and ends at one host; name two".into()),
-            [None, _] => Err("its first switch has no host".into()),
-            [_, None] => Err("its last switch has no host".into()),
-        }
+    pub(crate) fn host_named(&self, name: &str) -> Option<HostId> {
+        self.by_name.get(name).map(|&index| HostId(index as u32))
     }
 
     /// The scenario's topology, with every host of the running network, so that requests can name
@@ -220,6 +208,28 @@ impl Layout {
             }
         }
         topology
+    }
+}
+
+impl Hosts for Layout {
+    fn switches(&self) -> Vec<SwitchId> {
+        self.hosts.iter().map(|host| host.switch).collect()
+    }
+
+    fn ends(&self, flow: &Flow) -> Result<[HostId; 2], String> {
+        let host = |end: usize, named: &Option<String>, switch: SwitchId| {
+            let on_switch = |&&index: &&usize| self.hosts[index].switch == switch;
+            let named = named.as_ref().and_then(|name| self.by_name.get(name)).filter(on_switch);
+            let own = || self.own.get(&(flow.spec.name.clone(), end)).filter(on_switch);
+            named.or_else(own).or_else(|| self.shared.get(&switch)).map(|&at| HostId(at as u32))
+        };
+        match [host(0, &flow.spec.from, flow.route.first), host(1, &flow.spec.to, flow.route.last)]
+        {
+            [Some(from), Some(to)] if from != to => Ok([from, to]),
+            [Some(_), Some(_)] => Err("it starts and ends at one host; name two".into()),
+            [None, _] => Err("its first switch has no host".into()),
+            [_, None] => Err("its last switch has no host".into()),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Prometheus metrics, at `/metrics`.
 
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::family::Family;
@@ -8,7 +9,7 @@ use prometheus_client::registry::Registry;
 use tidemark_proto::control::v1::{FlowStatus, LinkStatus};
 use tonic::service::Routes;
 
-use crate::core::Shared;
+use crate::views::Views;
 
 type Labels = Vec<(&'static str, String)>;
 /// A gauge's name and help, and its value for one flow or link.
@@ -36,20 +37,18 @@ const LINK_GAUGES: &[Column<LinkStatus>] = &[
     ("link_up", "1 while the link works", |link| Some(link.up.into())),
 ];
 
-pub(crate) fn routes(core: &Shared) -> Routes {
-    let core = core.clone();
+pub(crate) fn routes(views: &Views) -> Routes {
+    let views = views.clone();
     let page = move || async move {
-        (
-            [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-            render(&core),
-        )
+        let kind = [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")];
+        render(&views).await.map(|text| (kind, text)).ok_or(StatusCode::SERVICE_UNAVAILABLE)
     };
     axum::Router::new().route("/metrics", axum::routing::get(page)).into()
 }
 
-fn render(core: &Shared) -> String {
-    let core = core.lock();
-    let (flows, status) = (core.list_flows(), core.status());
+async fn render(views: &Views) -> Option<String> {
+    let (flows, status) = (views.flows().await.ok()?, views.status().await.ok()?);
+    let latencies = views.board.ask(|board| board.latency_histogram()).await?;
     let mut registry = Registry::with_prefix("tidemark");
     register(&mut registry, FLOW_GAUGES, &flows, |flow| vec![("flow", escaped(&flow.name))]);
     register(&mut registry, LINK_GAUGES, &status.links, |link| {
@@ -69,11 +68,11 @@ fn render(core: &Shared) -> String {
     registry.register(
         "loop_latency_seconds",
         "From a packet-out to the packet-in that answers it",
-        core.loop_latency_histogram(),
+        latencies,
     );
     let mut text = String::new();
     _ = prometheus_client::encoding::text::encode(&mut text, &registry);
-    text
+    Some(text)
 }
 
 fn register<T>(

@@ -4,12 +4,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidemark_core::Saved;
 use tidemark_model::Scenario;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use crate::p4runtime::{Target, wait_for_vacancy};
-use crate::store::{Saved, Store};
+use crate::store::Store;
 
 /// A dying leader's streams may close a moment before its lock on the store is released.
 const LOCK_RETRY: Duration = Duration::from_millis(20);

@@ -4,82 +4,50 @@
 
 use std::path::Path;
 use std::sync::mpsc;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use redb::{Database, DatabaseError, ReadableTable, TableDefinition};
-use serde::{Deserialize, Serialize};
-use tidemark_model::{FlowSpec, LinkId, Rate, Scenario};
-use tokio::sync::oneshot;
+use serde::Serialize;
+use tidemark_core::{Record, Saved, StoredFlow};
+use tidemark_model::Scenario;
 
-const FORMAT: u32 = 1;
+/// Format 2 adds each flow's slots. A file of format 1 needs nothing but the new number.
+const FORMAT: u32 = 2;
 const FILE_NAME: &str = "controller.redb";
 const RECORDS: TableDefinition<&str, &str> = TableDefinition::new("records");
 const CACHE_BYTES: usize = 4 << 20;
 
-/// How far the scenario has got.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Progress {
-    /// The Unix time at which it began.
-    pub origin: Option<Duration>,
-    pub steps_done: usize,
-    /// How many flow ids have been handed out.
-    pub issued: u64,
-}
+/// A record's key, and its value unless it is to be removed.
+type Row = (String, Option<String>);
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct StoredFlow {
-    pub spec: FlowSpec,
-    pub since: Duration,
-    /// Its id in the switches, unless it is down.
-    pub id: Option<u32>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct StoredLink {
-    pub link: LinkId,
-    pub capacity: Rate,
-    pub up: bool,
-    /// It is down because probes are lost, not because somebody took it down.
-    pub failed: bool,
-}
-
-#[derive(Debug, Default, PartialEq)]
-pub(crate) struct Saved {
-    pub progress: Progress,
-    pub flows: Vec<StoredFlow>,
-    pub links: Vec<StoredLink>,
-}
-
-/// Records to write together. `None` deletes.
-#[derive(Debug, Default)]
-pub(crate) struct Batch(Vec<(String, Option<String>)>);
-
-impl Batch {
-    fn put(&mut self, key: String, value: Option<&impl Serialize>) {
-        self.0.push((
-            key,
-            value.map(|value| serde_json::to_string(value).expect("records are plain data")),
-        ));
+fn to_row(record: &Record) -> Row {
+    fn json(value: &impl Serialize) -> String {
+        serde_json::to_string(value).expect("records are plain data")
     }
-
-    pub fn progress(&mut self, progress: &Progress) {
-        self.put("progress".into(), Some(progress));
-    }
-
-    pub fn flow(&mut self, name: &str, flow: Option<&StoredFlow>) {
-        self.put(format!("flow/{name}"), flow);
-    }
-
-    pub fn link(&mut self, link: &StoredLink) {
-        self.put(format!("link/{}", link.link.0), Some(link));
+    match record {
+        Record::Progress(progress) => ("progress".into(), Some(json(progress))),
+        Record::Flow(name, flow) => (format!("flow/{name}"), flow.as_ref().map(json)),
+        Record::Link(link) => (format!("link/{}", link.link.0), Some(json(link))),
     }
 }
 
-type Done = oneshot::Sender<Result<(), String>>;
+/// `None` for a row that is about the file itself.
+fn from_row(key: &str, value: &str) -> serde_json::Result<Option<Record>> {
+    Ok(Some(match key.split('/').next() {
+        Some("progress") => Record::Progress(serde_json::from_str(value)?),
+        Some("flow") => {
+            let flow: Box<StoredFlow> = serde_json::from_str(value)?;
+            Record::Flow(flow.spec.name.clone(), Some(flow))
+        }
+        Some("link") => Record::Link(serde_json::from_str(value)?),
+        _ => return Ok(None),
+    }))
+}
+
+type Done = Box<dyn FnOnce(Result<(), String>) + Send>;
 
 pub(crate) struct Store {
-    batches: mpsc::Sender<(Batch, Done)>,
+    batches: mpsc::Sender<(Vec<Record>, Done)>,
 }
 
 impl Store {
@@ -93,11 +61,15 @@ impl Store {
         Ok(Some((Self { batches }, saved)))
     }
 
-    /// Batches reach the disk in the order of these calls.
-    pub fn write(&self, batch: Batch) -> impl Future<Output = Result<(), String>> + use<> {
-        let (done, written) = oneshot::channel();
-        _ = self.batches.send((batch, done));
-        async { written.await.unwrap_or_else(|_| Err("its thread has ended".into())) }
+    /// Writes all of the records or none, and then calls `done` from the store's thread.
+    pub fn write(
+        &self,
+        records: Vec<Record>,
+        done: impl FnOnce(Result<(), String>) + Send + 'static,
+    ) {
+        if let Err(mpsc::SendError((_, done))) = self.batches.send((records, Box::new(done))) {
+            done(Err("the store's thread has ended".into()));
+        }
     }
 }
 
@@ -129,49 +101,41 @@ fn load(database: &Database, scenario: &Scenario) -> anyhow::Result<Saved> {
             "it has format {format}, and this release reads up to format {FORMAT}"
         );
     } else {
-        records.insert("format", FORMAT.to_string().as_str())?;
         records.insert("scenario", scenario.to_toml().as_str())?;
     }
+    records.insert("format", FORMAT.to_string().as_str())?;
     let mut saved = Saved::default();
-    for record in records.iter()? {
-        let (key, value) = record?;
-        match key.value().split('/').next() {
-            Some("progress") => saved.progress = serde_json::from_str(value.value())?,
-            Some("flow") => saved.flows.push(serde_json::from_str(value.value())?),
-            Some("link") => saved.links.push(serde_json::from_str(value.value())?),
-            Some("scenario") => {
-                let (stored, given) =
-                    (Scenario::parse(value.value())?, Scenario::parse(&scenario.to_toml())?);
-                let same = stored.topology.links() == given.topology.links()
-                    && stored.steps == given.steps;
-                ensure!(
-                    same,
-                    "it belongs to a scenario with other links or flows; use that scenario, or another folder"
-                );
-            }
-            _ => {}
+    for row in records.iter()? {
+        let (key, value) = row?;
+        if key.value() == "scenario" {
+            check_scenario(value.value(), scenario)?;
         }
+        from_row(key.value(), value.value())?.into_iter().for_each(|record| saved.add(record));
     }
-    saved.flows.sort_by_key(|flow| (flow.since, flow.id));
     drop(records);
     transaction.commit()?;
     Ok(saved)
 }
 
-/// Batches that queue up during one commit share the next.
-fn write_all(database: &Database, queue: &mpsc::Receiver<(Batch, Done)>) {
-    while let Ok(first) = queue.recv() {
-        let (batches, waiting): (Vec<Batch>, Vec<Done>) =
-            std::iter::once(first).chain(queue.try_iter()).unzip();
-        let result = commit(database, &batches).map_err(|error| format!("{error:#}"));
-        waiting.into_iter().for_each(|done| _ = done.send(result.clone()));
+fn check_scenario(stored: &str, given: &Scenario) -> anyhow::Result<()> {
+    let (stored, given) = (Scenario::parse(stored)?, Scenario::parse(&given.to_toml())?);
+    ensure!(
+        stored.topology.links() == given.topology.links() && stored.steps == given.steps,
+        "it belongs to a scenario with other links or flows; use that scenario, or another folder"
+    );
+    Ok(())
+}
+
+fn write_all(database: &Database, queue: &mpsc::Receiver<(Vec<Record>, Done)>) {
+    for (records, done) in queue {
+        done(commit(database, records.iter().map(to_row)).map_err(|error| format!("{error:#}")));
     }
 }
 
-fn commit(database: &Database, batches: &[Batch]) -> anyhow::Result<()> {
+fn commit(database: &Database, rows: impl Iterator<Item = Row>) -> anyhow::Result<()> {
     let transaction = database.begin_write()?;
     let mut records = transaction.open_table(RECORDS)?;
-    for (key, value) in batches.iter().flat_map(|batch| &batch.0) {
+    for (key, value) in rows {
         match value {
             Some(value) => records.insert(key.as_str(), value.as_str())?,
             None => records.remove(key.as_str())?,
@@ -193,9 +157,8 @@ mod tests {
 
     fn folder_with(records: &[(&str, &str)]) -> tempfile::TempDir {
         let folder = tempfile::tempdir().unwrap();
-        let batch =
-            Batch(records.iter().map(|&(key, value)| (key.into(), Some(value.into()))).collect());
-        commit(&Database::create(folder.path().join(FILE_NAME)).unwrap(), &[batch]).unwrap();
+        let rows = records.iter().map(|&(key, value)| (key.into(), Some(value.into())));
+        commit(&Database::create(folder.path().join(FILE_NAME)).unwrap(), rows).unwrap();
         folder
     }
 

@@ -80,12 +80,8 @@ fn feed(protocol: &Protocol, packets: impl Iterator<Item = Rm>) {
         } else {
             data_plane.forward(hop, &mut rm)
         };
-        let (op, values) = match verdict {
-            Verdict::Pass => continue,
-            Verdict::Report(op, values) => (op, values),
-            Verdict::HandOver(op) => (op, [0; 3]),
-        };
-        control.handle_report(now, &Message { op, slot: Some(hop.slot), values, packet: Some(rm) });
+        let (Verdict::Report(body) | Verdict::HandOver(body)) = verdict else { continue };
+        control.handle_report(now, &Message { body, slot: Some(hop.slot), packet: Some(rm) });
         assert!((0..ENDLESS).any(|_| {
             let Some(mut command) = control.poll_command(now) else { return true };
             data_plane.command(command.slot.map(|slot| &hops[slot.index()]), &mut command);

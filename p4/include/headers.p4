@@ -11,7 +11,7 @@ typedef bit<64> level_t;   // 2^-32 bit/s for each millionth of weight
 const port_t  CPU_PORT      = 510;
 const bit<32> CPU_SESSION   = 1;     // the clone session that leads to CPU_PORT
 const bit<32> PORTS         = 512;
-const bit<32> SLOTS         = 8192;  // a flow's slot is its id modulo this
+const bit<32> SLOTS         = 8192;  // the most flows; the controller gives each its slot
 const rate_t  RATE_MAX      = 1000000000000;
 
 const bit<16> ETHERTYPE_IPV4  = 0x0800;
@@ -30,13 +30,7 @@ const bit<6> DSCP_FLOW       = 32;
 const bit<6> DSCP_ACK        = 16;
 const bit<6> DSCP_OTHER      = 0;
 
-// What a packet-out or packet-in means. 0 only sends the packet that comes with it, and those from
-// 16 up belong to the protocol.
-const bit<8> OP_SAMPLE = 1;
-const bit<8> OP_SWEEP  = 2;
-const bit<8> OP_POLICE = 3;
-const bit<8> OP_PROBE  = 4;
-
+// messages.p4 and each protocol say what op, a, b and c mean.
 @controller_header("packet_out")
 header command_t {
     bit<8>    op;

@@ -5,6 +5,8 @@
 register<bit<64>>(2 * PORTS + SLOTS) bytes_sent;
 // One bit for each slot: the flow's source has sent an RM packet since the last sweep.
 register<bit<64>>(SLOTS / 64) heard;
+// The same for an RM packet that has come back to the flow's first switch.
+register<bit<64>>(SLOTS / 64) heard_back;
 
 action count_bytes(in bit<32> cell, in bit<32> length) {
     bit<64> bytes;
@@ -18,8 +20,12 @@ action note_source(in slot_t slot) {
     heard.write(slot >> 6, word | (64w1 << (bit<8>) (slot & 63)));
 }
 
-// OP_SAMPLE: answers with the link's two totals and the time in microseconds. If it names a flow,
-// the first total is what that flow has delivered.
+action note_answer(in slot_t slot) {
+    bit<64> word;
+    heard_back.read(word, slot >> 6);
+    heard_back.write(slot >> 6, word | (64w1 << (bit<8>) (slot & 63)));
+}
+
 control Sample(in command_t command, inout metadata_t meta, in standard_metadata_t std) {
     apply {
         bit<32> link = (bit<32>) command.port & (PORTS - 1);
@@ -27,17 +33,19 @@ control Sample(in command_t command, inout metadata_t meta, in standard_metadata
         bit<64> background;
         bytes_sent.read(data, meta.flow.id == 0 ? link : 2 * PORTS + meta.flow.slot);
         bytes_sent.read(background, link + PORTS);
-        report(meta, OP_SAMPLE, data, background, (bit<64>) std.ingress_global_timestamp);
+        report_byte_counts(meta, data, background, (bit<64>) std.ingress_global_timestamp);
     }
 }
 
-// OP_SWEEP: answers with a and word a of `heard`, which it clears.
-control Sweep(in command_t command, inout metadata_t meta) {
+control Sweep(in sweep_command_t sweep, inout metadata_t meta) {
     apply {
-        bit<32> index = (bit<32>) command.a & (SLOTS / 64 - 1);
-        bit<64> word;
-        heard.read(word, index);
+        bit<32> index = (bit<32>) sweep.word & (SLOTS / 64 - 1);
+        bit<64> from_source;
+        bit<64> from_destination;
+        heard.read(from_source, index);
         heard.write(index, 0);
-        report(meta, OP_SWEEP, command.a, word, 0);
+        heard_back.read(from_destination, index);
+        heard_back.write(index, 0);
+        report_swept(meta, sweep.word, from_source, ~from_destination);
     }
 }

@@ -19,12 +19,19 @@ control RecordGrant(inout rm_t rm, inout metadata_t meta) {
         rate_t low;
         rate_t high;
         rm.er = clamp(meta.flow, rm.er);
-        last_grant.write(meta.flow.slot, rm.er);
+        if (rm.notice == 0) {
+            note_answer(meta.flow.slot);
+        }
+        // The meter follows what the source asks for, even while links take it to want more.
+        rate_t usable;
+        last_demand.read(usable, meta.flow.slot);
+        usable = usable != 0 && usable < rm.er ? clamp(meta.flow, usable) : rm.er;
+        last_grant.write(meta.flow.slot, usable);
         grant_low.read(low, meta.flow.slot);
         grant_high.read(high, meta.flow.slot);
         // The meter is the controller's to set, so a grant that has left its range is reported.
-        if (high != 0 && (rm.er < low || rm.er > high) && meta.op == 0) {
-            report(meta, OP_POLICE, rm.er, 0, 0);
+        if (high != 0 && (usable < low || usable > high) && meta.op == 0) {
+            report_grant(meta, usable, 0);
         }
     }
 
@@ -33,15 +40,15 @@ control RecordGrant(inout rm_t rm, inout metadata_t meta) {
     }
 }
 
-// OP_POLICE: sets the range to [a, b], and unless a is 0 answers with the last grant and a.
-control SetGrantRange(in command_t command, inout metadata_t meta) {
+control SetGrantRange(in police_command_t police, inout metadata_t meta) {
     apply {
-        rate_t grant;
-        grant_low.write(meta.flow.slot, command.a);
-        grant_high.write(meta.flow.slot, command.b);
-        last_grant.read(grant, meta.flow.slot);
-        if (command.a != 0) {
-            report(meta, OP_POLICE, clamp(meta.flow, grant), command.a, 0);
+        rate_t last;
+        grant_low.write(meta.flow.slot, police.low);
+        grant_high.write(meta.flow.slot, police.high);
+        demand_floor.write(meta.flow.slot, police.floor);
+        last_grant.read(last, meta.flow.slot);
+        if (police.low != 0) {
+            report_grant(meta, clamp(meta.flow, last), police.low);
         }
     }
 }

@@ -5,14 +5,8 @@
 #include <v1model.p4>
 
 #include "headers.p4"
-
-// Tells the controller. A packet causes at most one report.
-void report(inout metadata_t meta, in bit<8> op, in bit<64> a, in bit<64> b, in bit<64> c) {
-    meta.op = op;
-    meta.a = a;
-    meta.b = b;
-    meta.c = c;
-}
+#include "messages.p4"
+#include "demand.p4"
 
 // base + weight × level, before the minimum and the peak apply.
 rate_t share(in flow_t flow, in level_t level) {

@@ -19,8 +19,8 @@ control Classify(in headers_t hdr, inout metadata_t meta) {
 
     @name(".admitted") action admitted(port_t in_port, port_t out_port, bit<8> index, bit<8> hops,
                                        bit<1> background, rate_t base, rate_t min, rate_t peak,
-                                       weight_t weight) {
-        meta.flow = { meta.claimed, meta.claimed & (SLOTS - 1), in_port, out_port,
+                                       weight_t weight, slot_t slot) {
+        meta.flow = { meta.claimed, slot & (SLOTS - 1), in_port, out_port,
                       (bit<32>) out_port, index, hops, background, base, min, peak, weight };
     }
 

@@ -12,8 +12,8 @@
 
 #include "parser.p4"
 #include "routes.p4"
-#include "police.p4"
 #include "measure.p4"
+#include "police.p4"
 
 // Says whether there is an RM packet to send on.
 control HandleCommand(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std,
@@ -25,9 +25,9 @@ control HandleCommand(inout headers_t hdr, inout metadata_t meta, inout standard
         } else if (hdr.command.op == OP_SAMPLE) {
             Sample.apply(hdr.command, meta, std);
         } else if (hdr.command.op == OP_SWEEP) {
-            Sweep.apply(hdr.command, meta);
+            Sweep.apply(as_sweep_command(hdr.command), meta);
         } else if (hdr.command.op == OP_POLICE) {
-            SetGrantRange.apply(hdr.command, meta);
+            SetGrantRange.apply(as_police_command(hdr.command), meta);
         } else if (hdr.command.op == OP_PROBE) {
             std.egress_spec = (port_t) hdr.command.port;
         }

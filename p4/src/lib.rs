@@ -27,6 +27,9 @@ pub use sources::{sources, stamp, write_sources};
 
 include!(concat!(env!("OUT_DIR"), "/bundle.rs"));
 
+/// The port that switches give to their controller, as `include/headers.p4` has it.
+pub const CPU_PORT: u16 = 510;
+
 /// A compiled P4 program.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pipeline {

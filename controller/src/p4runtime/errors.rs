@@ -8,14 +8,31 @@ use tidemark_proto::p4::v1::entity::Entity;
 use tidemark_proto::p4::v1::{self as p4};
 use tonic::{Code, Status};
 
-use super::schema::from_table_entry;
+use super::rows::from_table_entry;
 
-/// The index and a description of each update that failed. It is empty if the whole call did.
+/// A switch's reason for refusing one update.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("cannot {} {target}: {message} ({code:?})", kind.as_str_name().to_lowercase())]
+pub struct UpdateError {
+    pub kind: p4::update::Type,
+    /// In P4Info's names, such as `flows[flow=7]`.
+    pub target: String,
+    pub code: Code,
+    pub message: String,
+}
+
+impl UpdateError {
+    pub fn new(update: &p4::Update, info: &P4Info, code: Code, message: String) -> Self {
+        Self { kind: update.r#type(), target: describe(update, info), code, message }
+    }
+}
+
+/// Each update that failed, with its index. It is empty if the whole call did.
 pub(super) fn failed_updates(
     status: &Status,
     updates: &[p4::Update],
     info: &P4Info,
-) -> Vec<(usize, String)> {
+) -> Vec<(usize, UpdateError)> {
     let details = rpc::Status::decode(status.details()).unwrap_or_default().details;
     let errors =
         details.iter().map(|detail| p4::Error::decode(&detail.value[..]).unwrap_or_default());
@@ -25,12 +42,7 @@ pub(super) fn failed_updates(
         .filter(|(_, (error, _))| error.canonical_code != Code::Ok as i32);
     failed
         .map(|(index, (error, update))| {
-            let (verb, code) =
-                (update.r#type().as_str_name().to_lowercase(), Code::from(error.canonical_code));
-            (
-                index,
-                format!("cannot {verb} {}: {} ({code:?})", describe(update, info), error.message),
-            )
+            (index, UpdateError::new(update, info, error.canonical_code.into(), error.message))
         })
         .collect()
 }

@@ -1,22 +1,26 @@
-//! The controller's side of P4Runtime.
+//! The controller's side of P4Runtime. [`Dialect`] and [`Mirror`] do no I/O, so tests can put them
+//! between the core and a switch of their own.
 
 mod device;
+mod dialect;
 mod errors;
+mod mirror;
+mod rows;
 mod schema;
 mod session;
 
-pub(crate) use device::{Device, Edit, Event, keep_programmed};
-pub(crate) use schema::{Entry, Meter, Packet, Schema};
-pub(crate) use session::{Outbox, Target, wait_for_vacancy};
+use tidemark_model::Scenario;
+use tidemark_p4::Pipeline;
 
-/// The port that switches must give to their controller.
-pub const CPU_PORT: u16 = 510;
-/// The most flows in a running network: `SLOTS` in `p4/include/headers.p4`.
-pub const MAX_FLOWS: usize = 8192;
-/// `CPU_SESSION` there.
-const CPU_SESSION: u32 = 1;
+pub(crate) use device::{Connection, Event, keep_connected};
+pub use dialect::{Dialect, is_for_link};
+pub use errors::UpdateError;
+pub use mirror::{Mirror, Plan};
+pub use rows::clone_session;
+pub(crate) use session::{Target, wait_for_vacancy};
 
-/// Checks that a pipeline has the tables, meters and packet headers that the controller uses.
-pub fn check_pipeline(pipeline: &tidemark_p4::Pipeline) -> anyhow::Result<()> {
-    Schema::new(pipeline).map(drop)
+/// Checks that a pipeline has the tables, meters and packet headers that the controller uses, and room
+/// for the scenario's flows.
+pub fn check_program(pipeline: &Pipeline, scenario: &Scenario) -> anyhow::Result<()> {
+    Ok(schema::Schema::new(pipeline)?.slots.check(scenario)?)
 }

@@ -14,7 +14,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status, Streaming};
 
-use super::Schema;
+use super::schema::Schema;
 
 /// Packet-outs beyond this many are dropped while a switch does not read.
 const OUTBOX_SIZE: usize = 16_384;
@@ -28,7 +28,7 @@ pub(crate) struct Target {
 
 /// The sending half of a switch's stream.
 #[derive(Clone)]
-pub(crate) struct Outbox(mpsc::Sender<p4::StreamMessageRequest>);
+pub(super) struct Outbox(mpsc::Sender<p4::StreamMessageRequest>);
 
 impl Outbox {
     pub fn send(&self, packet: p4::PacketOut) {

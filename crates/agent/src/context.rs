@@ -4,9 +4,8 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use tidemark_proto::control::internal::AgentReport;
+use tidemark_protocols::Sizing;
 use tidemark_shaper::Shaper;
-
-use crate::pacer::Sizing;
 
 pub(crate) struct Context<'a> {
     pub now: Duration,

@@ -7,12 +7,11 @@ use tidemark_model::{Pattern, Rate, Terms};
 use tidemark_proto::control::internal::FlowSample;
 use tidemark_protocols::frame::JUMBO_FRAME;
 use tidemark_protocols::wire::{DATA_PORT, DataHeader, FlowId, HEADERS_LEN, RM_PORT, Rm};
-use tidemark_protocols::{Endpoint, Source};
+use tidemark_protocols::{Endpoint, Pace, Pacer, Sizing, Source};
 
 use crate::application::Application;
 use crate::context::{Context, Shapers};
 use crate::outbox::sample;
-use crate::pacer::Pacer;
 
 /// The most frames that one flow sends before the others get their turn.
 const BURST: usize = 256;
@@ -57,6 +56,8 @@ pub(crate) struct Flow {
     pub name: String,
     pub peer: Ipv4Addr,
     pub role: Role,
+    pub pace: Pace,
+    pub sizing: Sizing,
     /// When it next wants to act.
     pub due: Option<Duration>,
 }
@@ -70,19 +71,23 @@ impl Flow {
         }
     }
 
-    /// Counts a data frame that arrived at the Unix time `at`. Returns a sample every `spacing`.
-    pub fn count(
-        &mut self,
-        at: Duration,
-        frame_len: usize,
-        spacing: Duration,
-    ) -> Option<FlowSample> {
+    /// Counts a data frame that arrived at the Unix time `at`. Returns a sample now and then.
+    pub fn count(&mut self, at: Duration, frame_len: usize) -> Option<FlowSample> {
         let Role::Sink { bytes, sampled, .. } = &mut self.role else { return None };
         *bytes += frame_len as u64;
-        (at >= *sampled + spacing).then(|| {
+        (at >= *sampled + self.sizing.spacing).then(|| {
             *sampled = at;
             sample(self.id, at, *bytes)
         })
+    }
+
+    pub fn set_pace(&mut self, now: Duration, pace: Pace, sizing: Sizing) {
+        self.sizing = sizing;
+        if std::mem::replace(&mut self.pace, pace) != pace
+            && let Role::Source { source, .. } = &mut self.role
+        {
+            source.set_pace(now, pace);
+        }
     }
 
     pub fn set_terms(&mut self, now: Duration, new: Terms) {

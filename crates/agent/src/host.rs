@@ -11,8 +11,8 @@ use tidemark_proto::control::internal::{
     AgentReport, FlowOrder, FlowProblem, Hello, Orders, Settings,
 };
 use tidemark_protocols::frame::{Datagram, JUMBO_FRAME, STANDARD_FRAME};
-use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, FlowId, HEADERS_LEN, RM_PORT, Rm};
-use tidemark_protocols::{FlowSetup, Pace, Protocol};
+use tidemark_protocols::wire::{DATA_PORT, DataHeader, FlowId, HEADERS_LEN, RM_PORT, Rm};
+use tidemark_protocols::{FlowSetup, Pace, Pacer, Protocol, Sizing};
 use tidemark_rpc::unix_time;
 use tokio::sync::mpsc::error::TryRecvError;
 use tokio::sync::mpsc::{Receiver, Sender};
@@ -21,7 +21,6 @@ use crate::application::Application;
 use crate::context::{Context, Shapers};
 use crate::flow::{Flow, Load, Reported, Role};
 use crate::outbox::Outbox;
-use crate::pacer::{Pacer, Sizing};
 use crate::port::Port;
 
 /// How often a host with flows collects data packets, which do not wake it.
@@ -45,7 +44,6 @@ pub(crate) struct Host<P> {
     protocol: Option<&'static Protocol>,
     tuning: Tuning,
     largest_frame: u32,
-    pace: Pace,
     flows: FxHashMap<FlowId, Flow>,
     agenda: BTreeSet<(Duration, FlowId)>,
     shapers: Shapers,
@@ -62,7 +60,6 @@ impl<P: Port> Host<P> {
             ip: Ipv4Addr::UNSPECIFIED,
             protocol: None,
             largest_frame: STANDARD_FRAME,
-            pace: Pace::on_switch(&tuning, 0),
             tuning,
             flows: FxHashMap::default(),
             agenda: BTreeSet::new(),
@@ -105,9 +102,9 @@ impl<P: Port> Host<P> {
 
     /// Jumbo frames are there to spare the switches, so they come a third as often. A crowd of slow
     /// flows sends less often still, as it sends RM packets less often.
-    fn sizing(&self) -> Sizing {
+    fn sizing(&self, pace: Pace) -> Sizing {
         let usual = if self.largest_frame > STANDARD_FRAME { SPACING * 3 } else { SPACING };
-        let spacing = usual.max((self.pace.interval / 2).saturating_sub(SPACING * 2));
+        let spacing = usual.max((pace.interval / 2).saturating_sub(SPACING * 2));
         Sizing { fixed: self.tuning.packet_size, largest: self.largest_frame, spacing }
     }
 
@@ -132,20 +129,6 @@ impl<P: Port> Host<P> {
 
     fn obey(&mut self, orders: Orders) -> anyhow::Result<()> {
         let now = self.now();
-        let pace = Pace {
-            interval: Duration::from_nanos(orders.rm_interval),
-            gap: Duration::from_nanos(orders.rm_gap),
-        };
-        if std::mem::replace(&mut self.pace, pace) != pace {
-            for id in self.flows.keys().copied().collect::<Vec<_>>() {
-                if let Some(Role::Source { source, .. }) =
-                    self.flows.get_mut(&id).map(|flow| &mut flow.role)
-                {
-                    source.set_pace(now, pace);
-                    self.schedule(id, Some(now));
-                }
-            }
-        }
         if let Some(settings) = orders.settings {
             self.configure(settings)?;
             let kept: BTreeSet<u32> = orders.flows.iter().map(|order| order.flow).collect();
@@ -190,7 +173,11 @@ impl<P: Port> Host<P> {
         let (id, now) = (FlowId(order.flow), self.now());
         let [base, min, peak] = [order.base_bps, order.min_bps, order.peak_bps].map(Rate::from_bps);
         let terms = Terms { base, min, peak, weight: order.weight.try_into()? };
+        let [interval, gap] = [order.rm_interval, order.rm_gap].map(Duration::from_nanos);
+        let pace = Pace { interval, gap };
+        let sizing = self.sizing(pace);
         if let Some(flow) = self.flows.get_mut(&id) {
+            flow.set_pace(now, pace, sizing);
             flow.set_terms(now, terms);
             self.schedule(id, Some(now));
             return Ok(());
@@ -203,7 +190,7 @@ impl<P: Port> Host<P> {
             terms,
             hops: order.hops as u8,
             round_trip: Duration::from_nanos(order.round_trip),
-            pace: self.pace,
+            pace,
             tuning: &self.tuning,
         };
         let peer = Ipv4Addr::from(order.peer);
@@ -227,7 +214,8 @@ impl<P: Port> Host<P> {
             }
             _ => source(Load::Test(Pacer::new(start))),
         };
-        self.flows.insert(id, Flow { id, name: order.name.clone(), peer, role, due: None });
+        self.flows
+            .insert(id, Flow { id, name: order.name.clone(), peer, role, pace, sizing, due: None });
         self.schedule(id, Some(start));
         Ok(())
     }
@@ -240,16 +228,16 @@ impl<P: Port> Host<P> {
     }
 
     fn receive(&mut self) {
-        let (now, spacing) = (self.now(), self.sizing().spacing);
+        let now = self.now();
         let mut roused = Vec::new();
         self.port.receive(|at, datagram| {
             let from_peer = |flow: &&mut Flow| flow.peer == datagram.from;
             if let (RM_PORT, Ok((rm, _))) = (datagram.port, Rm::parse(datagram.payload)) {
-                // The controller's mark for a new capacity is meant for captures alone.
-                let is_mark = rm.flags.contains(Flags::CHANGE | Flags::NOTICE)
-                    && !rm.flags.contains(Flags::GRANT);
-                if let Some(flow) =
-                    self.flows.get_mut(&rm.flow).filter(from_peer).filter(|_| !is_mark)
+                if let Some(flow) = self
+                    .flows
+                    .get_mut(&rm.flow)
+                    .filter(from_peer)
+                    .filter(|_| !rm.is_capacity_mark())
                 {
                     flow.handle_rm(now, rm);
                     roused.push(flow.id);
@@ -258,9 +246,9 @@ impl<P: Port> Host<P> {
                 (datagram.port, DataHeader::parse(datagram.payload))
             {
                 let flow = self.flows.get_mut(&header.flow).filter(from_peer);
-                self.outbox.news.delivered.extend(flow.and_then(|flow| {
-                    flow.count(at, HEADERS_LEN + datagram.payload.len(), spacing)
-                }));
+                self.outbox.news.delivered.extend(
+                    flow.and_then(|flow| flow.count(at, HEADERS_LEN + datagram.payload.len())),
+                );
             }
         });
         roused.dedup();
@@ -268,12 +256,12 @@ impl<P: Port> Host<P> {
     }
 
     fn act(&mut self, id: FlowId) {
-        let (now, sizing, from) = (self.now(), self.sizing(), self.ip);
+        let (now, from) = (self.now(), self.ip);
         let Some(flow) = self.flows.get_mut(&id) else { return };
         let due = flow.act(&mut Context {
             now,
             unix: unix_time(),
-            sizing,
+            sizing: flow.sizing,
             shapers: &mut self.shapers,
             report: &mut self.outbox.news,
             send: &mut |to, port, payload| self.port.send(&Datagram { from, to, port, payload }),

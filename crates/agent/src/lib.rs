@@ -11,7 +11,6 @@ mod context;
 mod flow;
 mod host;
 mod outbox;
-mod pacer;
 mod port;
 mod udp;
 mod usage;

@@ -1,9 +1,11 @@
 //! MR-ASAP as sections 3.3 to 3.5 of its paper print it, for the tests of our repairs to fail on.
 //! It knows no weights. Where it would divide by zero, R stays as it was.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use tidemark_model::{Rate, Terms};
+use tidemark_protocols::message::Body;
 use tidemark_protocols::wire::{FlowId, Rm};
 use tidemark_protocols::{
     DataPlane, Endpoint, Feature, FlowSetup, Hop, Message, Protocol, Source, Verdict,
@@ -21,13 +23,14 @@ const OLD_BID: usize = 2;
 const ER: usize = 3;
 
 /// The controller's part is ours: the first value of its command is C.
-pub fn mr_asap() -> Protocol {
-    Protocol {
+pub fn mr_asap() -> &'static Protocol {
+    static PRINTED: LazyLock<Protocol> = LazyLock::new(|| Protocol {
         source: |setup| Box::new(EndSystem::new(setup)),
         data_plane: |_| Box::new(Port::default()),
         lacks: &[Feature::Weights],
         ..*crate::protocol("mr-asap")
-    }
+    });
+    &PRINTED
 }
 
 struct EndSystem {
@@ -164,8 +167,8 @@ impl DataPlane for Port {
         Verdict::Pass
     }
 
-    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
-        self.c = command.values[0].cast_signed();
+    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<Body> {
+        self.c = command.body.words[0].cast_signed();
         None
     }
 

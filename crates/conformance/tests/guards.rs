@@ -27,6 +27,7 @@ fn switch(phi: u64) -> Device {
         ("min", MIN.bps().into()),
         ("peak", 9_000_000),
         ("weight", 2_000_000),
+        ("slot", 5),
     ];
     device.insert("flows", &[FLOW.0.into()], "admitted", &params).unwrap();
     device.insert("trunks", &[TRUNK.into()], "is_trunk", &[]).unwrap();
@@ -70,11 +71,21 @@ fn passed_on(device: &mut Device, port: u16, frame: &[u8]) -> Rm {
     Rm::parse(Datagram::parse(&frame).unwrap().payload).unwrap().0
 }
 
+fn round_trip(device: &mut Device) -> Rm {
+    send(device, SOURCE, &lie(Flags::NONE));
+    passed_on(device, TRUNK, &lie(Flags::BACKWARD))
+}
+
 #[test]
 fn er_follows_the_admitted_weight_minimum_and_peak() {
     for (phi, er) in [(2_000_000, 4_000_000), (100, 1_000_000), (8_000_000, 9_000_000)] {
-        assert_eq!(passed_on(&mut switch(phi), TRUNK, &lie(Flags::BACKWARD)).er.bps(), er);
+        assert_eq!(round_trip(&mut switch(phi)).er.bps(), er);
     }
+}
+
+#[test]
+fn a_flow_that_the_link_does_not_count_gets_only_its_minimum() {
+    assert_eq!(passed_on(&mut switch(2_000_000), TRUNK, &lie(Flags::BACKWARD)).er, MIN);
 }
 
 #[test]
@@ -102,7 +113,7 @@ fn a_flows_packets_count_only_from_its_own_port() {
 fn a_host_can_forge_neither_a_command_nor_a_probe() {
     let mut device = switch(2_000_000);
     assert!(send(&mut device, SOURCE, &set_phi(4_000_000)).is_empty());
-    assert_eq!(passed_on(&mut device, TRUNK, &lie(Flags::BACKWARD)).er.bps(), 4_000_000);
+    assert_eq!(round_trip(&mut device).er.bps(), 4_000_000);
     assert!(send(&mut device, SOURCE, &probe()).is_empty());
     assert_eq!(send(&mut device, TRUNK, &probe())[0].0, CPU_PORT);
 }

@@ -20,7 +20,7 @@ fn with_papers_settings(name: &str) -> Scenario {
 }
 
 fn as_printed(scenario: &Scenario) -> Trace {
-    let options = Options { protocol: Some(&printed::mr_asap()), ..Options::default() };
+    let options = Options { protocol: Some(printed::mr_asap()), ..Options::default() };
     simulate(scenario, &options).unwrap()
 }
 
@@ -82,7 +82,7 @@ fn some_networks_oscillate_only_as_printed() {
             |pair: &[(Duration, Rate)]| pair[0].0 > late && pair[1].1 > pair[0].1.scaled(1.01);
         as_printed(scenario).flows.iter().any(|flow| flow.allowed.windows(2).any(moves_late))
     };
-    let unweighted = (0..200).map(|seed| Sweep::exact(&printed).scenario(seed));
+    let unweighted = (0..200).map(|seed| Sweep::exact(printed).scenario(seed));
     let failing: Vec<_> = unweighted
         .filter(|scenario| scenario.policy == tidemark_model::Policy::Gmm && oscillates(scenario))
         .collect();

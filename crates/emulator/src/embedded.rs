@@ -5,8 +5,8 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use tidemark_agent::{Port, Waker};
-use tidemark_controller::CPU_PORT;
 use tidemark_model::LinkId;
+use tidemark_p4::CPU_PORT;
 use tidemark_p4::Pipeline;
 use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::wire::RM_PORT;

@@ -4,9 +4,9 @@
 use std::fs::File;
 use std::process::Command;
 
-use tidemark_controller::CPU_PORT;
 use tidemark_mininet::{BMV2, Bmv2, HostPlan, Launcher, Plan};
 use tidemark_model::SwitchId;
+use tidemark_p4::CPU_PORT;
 use tidemark_protocols::frame::mac_of;
 use tidemark_rpc::Address;
 

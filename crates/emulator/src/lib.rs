@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use tidemark_controller::{HostPlan, Layout};
-use tidemark_model::{Change, Recording, Scenario, Traffic};
+use tidemark_model::{Change, FlowSpec, Recording, Scenario, Traffic};
 use tidemark_p4::Pipeline;
 use tidemark_proto::control::internal::StartRequest;
 use tidemark_proto::control::internal::supervision_client::SupervisionClient;
@@ -127,28 +127,15 @@ impl Config {
             switches <= most,
             "the scenario has {switches} switches, and the limit for this kind of network is {most}; use --on sim"
         );
-        let mut flows = 0;
-        for step in &self.scenario.steps {
-            match &step.change {
-                Change::Add(spec)
-                    if self.kind == Kind::Embedded && matches!(spec.traffic, Traffic::Match(_)) =>
-                {
-                    bail!(
-                        "flow {} has a `match`, which needs hosts that run applications; use --on mininet",
-                        spec.name
-                    )
-                }
-                Change::Add(_) => flows += 1,
-                Change::Remove(_) => flows -= 1,
-                _ => {}
+        for step in self.scenario.steps.iter().filter(|_| self.kind == Kind::Embedded) {
+            if let Change::Add(spec @ FlowSpec { traffic: Traffic::Match(_), .. }) = &step.change {
+                bail!(
+                    "flow {} has a `match`, which needs hosts that run applications; use --on mininet",
+                    spec.name
+                )
             }
-            let most = tidemark_controller::MAX_FLOWS;
-            ensure!(
-                flows <= most,
-                "the limit is {most} flows on a switch, and in a running network; use --on sim"
-            );
         }
-        tidemark_controller::check_pipeline(&self.pipeline)?;
+        tidemark_controller::check_program(&self.pipeline, &self.scenario)?;
         if self.kind != Kind::MininetWithBmv2 {
             embedded::check_pipeline(&self.pipeline)?;
         }

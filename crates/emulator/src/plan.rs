@@ -7,10 +7,11 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use tidemark_controller::HostPlan;
 use tidemark_p4::Pipeline;
+use tidemark_protocols::SwitchSpeed;
 use tidemark_rpc::Address;
 
-use crate::Config;
 use crate::home::Home;
+use crate::{Config, Kind};
 
 /// It lasts only as long as its network, so a restarted controller gets what the first one did
 /// even if the user's files have changed.
@@ -20,6 +21,7 @@ pub struct Plan {
     pub hosts: HostPlan,
     /// Each switch's P4Runtime address and device id.
     pub switches: Vec<(String, u64)>,
+    pub switch_speed: SwitchSpeed,
     pub socket: PathBuf,
     pub state: PathBuf,
     pub largest_frame: u32,
@@ -43,6 +45,10 @@ impl Plan {
                 .enumerate()
                 .map(|(index, address)| (address.to_string(), device_id(index)))
                 .collect(),
+            switch_speed: match config.kind {
+                Kind::MininetWithBmv2 => SwitchSpeed::Slow,
+                _ => SwitchSpeed::Fast,
+            },
             socket: config.socket.clone(),
             state: config.state.clone().unwrap_or_else(|| home.path("state")),
             largest_frame: config.largest_frame(),

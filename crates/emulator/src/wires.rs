@@ -9,12 +9,10 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg32;
 use tidemark_model::{LinkId, Rate, Scenario};
 
-use crate::wire::{Class, Counters, Wire};
-
-const DEFAULT_BUFFER: Duration = Duration::from_millis(30);
+use crate::wire::{Class, Counters, Line};
 
 struct State {
-    wires: Vec<Wire>,
+    wires: Vec<Line>,
     loss: Pcg32,
     /// When the thread will next look by itself. Zero while it is awake.
     alarm: Duration,
@@ -25,7 +23,6 @@ struct Shared {
     state: Mutex<State>,
     changed: Condvar,
     started: Instant,
-    speedup: f64,
     control_loss: f64,
 }
 
@@ -34,14 +31,7 @@ pub(crate) struct Wires(Arc<Shared>);
 
 impl Wires {
     pub fn new(scenario: &Scenario, seed: u64) -> Self {
-        let (speedup, buffer) =
-            (1.0 + scenario.headroom, scenario.tuning.buffer.unwrap_or(DEFAULT_BUFFER));
-        let wires = scenario
-            .topology
-            .links()
-            .iter()
-            .map(|link| Wire::new(link.capacity.scaled(speedup), link.delay, buffer))
-            .collect();
+        let wires = scenario.topology.links().iter().map(|it| Line::new(scenario, it)).collect();
         let state = Mutex::new(State {
             wires,
             loss: Pcg32::seed_from_u64(!seed),
@@ -52,7 +42,6 @@ impl Wires {
             state,
             changed: Condvar::new(),
             started: Instant::now(),
-            speedup,
             control_loss: scenario.tuning.control_loss,
         }))
     }
@@ -91,7 +80,7 @@ impl Wires {
             state.alarm = state
                 .wires
                 .iter()
-                .filter_map(Wire::deadline)
+                .filter_map(Line::deadline)
                 .min()
                 .unwrap_or(now + Duration::from_secs(3600));
             let wait = state.alarm - now;
@@ -117,12 +106,12 @@ impl Wires {
 
     pub fn set(&self, link: LinkId, capacity: Rate, cut: bool) {
         if let Some(wire) = self.lock().wires.get_mut(link.index()) {
-            wire.set(self.0.started.elapsed(), capacity.scaled(self.0.speedup), cut);
+            wire.set(self.0.started.elapsed(), capacity, cut);
         }
     }
 
     pub fn counters(&self) -> Vec<Counters> {
-        self.lock().wires.iter().map(|wire| wire.counters).collect()
+        self.lock().wires.iter().map(Line::counters).collect()
     }
 
     pub fn stop(&self) {

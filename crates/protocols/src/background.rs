@@ -6,7 +6,7 @@ use std::time::Duration;
 use tidemark_model::{Level, Rate};
 
 use crate::sample::{Sample, Window, frame_bits};
-use crate::{Hop, LinkControl, LinkSetup, Message, Op, Slot};
+use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 
 const INTERVAL: Duration = Duration::from_millis(50);
 /// The protocol hears of a new mean if it moved by more than one part in this many.
@@ -138,6 +138,10 @@ impl LinkControl for Measured {
         self.inner.admit(now, hop);
     }
 
+    fn stop(&mut self, now: Duration, slot: Slot) {
+        self.inner.stop(now, slot);
+    }
+
     fn remove(&mut self, now: Duration, slot: Slot) {
         self.inner.remove(now, slot);
     }
@@ -152,8 +156,8 @@ impl LinkControl for Measured {
     }
 
     fn handle_report(&mut self, now: Duration, report: &Message) {
-        if report.op == Op::SAMPLE {
-            self.handle_sample(now, Sample::of_background(report));
+        if let Some(sample) = Sample::of_background(report) {
+            self.handle_sample(now, sample);
         }
         self.inner.handle_report(now, report);
     }
@@ -172,6 +176,10 @@ impl LinkControl for Measured {
 
     fn level(&self) -> Option<Level> {
         self.inner.level()
+    }
+
+    fn share(&self, slot: Slot) -> Option<Rate> {
+        self.inner.share(slot)
     }
 
     fn mark(&self, slot: Slot) -> Option<bool> {

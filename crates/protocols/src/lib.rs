@@ -15,8 +15,10 @@ mod check;
 pub mod frame;
 pub mod gmm;
 mod link;
+pub mod message;
 mod mr_asap;
 mod pace;
+mod pacer;
 mod roster;
 mod sample;
 mod source;
@@ -28,8 +30,9 @@ use std::time::Duration;
 use tidemark_model::{Rate, Terms, Tuning};
 
 pub use check::{Feature, Unsupported};
-pub use link::{DataPlane, Hop, LinkControl, Message, Op, Slot, Verdict};
-pub use pace::Pace;
+pub use link::{DataPlane, Hop, LinkControl, Message, Slot, Verdict};
+pub use pace::{Pace, SwitchSpeed};
+pub use pacer::{Pacer, Sizing};
 pub use source::{Endpoint, RateSource, Reflector, Source};
 use wire::FlowId;
 
@@ -63,6 +66,9 @@ pub struct Protocol {
     pub soft_state: bool,
     /// Whether links go by the bytes that they count, so that data packets must flow.
     pub measures_data: bool,
+    /// For a protocol whose signals are a header on every data packet, and not packets of their
+    /// own: that header's size in bytes. Its RM packets then only stand in for those headers.
+    pub data_header: Option<usize>,
     /// What the protocol cannot honour. [`check`](Self::check) refuses scenarios that use it.
     pub lacks: &'static [Feature],
     /// What the protocol keeps in an RM packet's words, for the dissector.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tidemark_model::{Level, Rate, Terms};
 
+use crate::message::{Body, Kind};
 use crate::wire::{FlowId, Rm};
 
 /// Where a link keeps a flow's state: a small index, which a later flow may get.
@@ -30,34 +31,26 @@ pub struct Hop {
     pub round_trip: Duration,
 }
 
-/// What a message means. Those from 16 up belong to the protocol.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Op(pub u8);
-
-impl Op {
-    /// Only sends the message's packet.
-    pub const SEND: Self = Self(0);
-    /// Asks for, and answers with, the link's running totals: the bytes of flows' data, the bytes
-    /// of background traffic, and the switch's clock in microseconds.
-    pub const SAMPLE: Self = Self(1);
-}
-
 /// A packet-out from a link's control to its data plane, or a packet-in the other way. Either may
 /// be lost, but they keep their order.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
-    pub op: Op,
+    pub body: Body,
     /// The flow that it is about, if any. A message about a flow that is gone is dropped.
     pub slot: Option<Slot>,
-    pub values: [u64; 3],
     /// In a command, a packet of that flow for the link to send on, in the direction that its
     /// flags say. In a report, the packet that the data plane took off the wire.
     pub packet: Option<Rm>,
 }
 
 impl Message {
-    pub fn new(op: Op, slot: Option<Slot>, values: [u64; 3]) -> Self {
-        Self { op, slot, values, packet: None }
+    pub fn new(slot: Option<Slot>, body: impl Into<Body>) -> Self {
+        Self { body: body.into(), slot, packet: None }
+    }
+
+    /// `None` if it is of another kind.
+    pub fn parse<M: Kind>(&self) -> Option<M> {
+        self.body.parse()
     }
 }
 
@@ -66,15 +59,15 @@ impl Message {
 pub enum Verdict {
     #[default]
     Pass,
-    /// Passes it, and sends these values to the link's control.
-    Report(Op, [u64; 3]),
+    /// Passes it, and sends this to the link's control.
+    Report(Body),
     /// Sends it to the link's control instead of on.
-    HandOver(Op),
+    HandOver(Body),
 }
 
 /// The twin in Rust of a protocol's `OnForward`, `OnBackward` and `OnCommand` controls in P4, for
 /// one link. The simulator supplies what all P4 programs share: routing, the `hop` field,
-/// [`Op::SAMPLE`], and clamping a backward ER to the flow's terms at its first link.
+/// the [shared messages](crate::message), and clamping a backward ER to the flow's terms at its first link.
 pub trait DataPlane {
     /// A packet about to cross the link.
     fn forward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict;
@@ -82,9 +75,12 @@ pub trait DataPlane {
     /// A packet that came back over the link.
     fn backward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict;
 
-    /// Carries out a command, and may rewrite its packet. Returns the values of an answer, which
-    /// has the command's op and slot.
-    fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]>;
+    /// Carries out a command, and may rewrite its packet. Returns its answer.
+    fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<Body>;
+
+    /// The flow's entry has left the switch. A P4 program is not told so, but a baseline that runs
+    /// in the switch with its own list of flows is.
+    fn forget(&mut self, _slot: Slot) {}
 
     /// The advertised rate, for a protocol that computes it here.
     fn level(&self) -> Option<Level> {
@@ -100,6 +96,9 @@ pub trait DataPlane {
 pub trait LinkControl: Send {
     /// A flow may now use the link, or has new terms.
     fn admit(&mut self, now: Duration, hop: Hop);
+
+    /// The flow's source has been told to stop.
+    fn stop(&mut self, _now: Duration, _slot: Slot) {}
 
     /// The flow's entry is gone from the switch. That happens a few round trips after its source
     /// was told to stop, whether or not it did.
@@ -122,6 +121,12 @@ pub trait LinkControl: Send {
 
     /// The advertised rate.
     fn level(&self) -> Option<Level>;
+
+    /// The most that the link would give the flow now, for a protocol whose controller always knows
+    /// that. Policing trusts it above a grant, which may rest on what a host claimed a moment ago.
+    fn share(&self, _slot: Slot) -> Option<Rate> {
+        None
+    }
 
     /// The flow's marking bit as last read back from the switch, for a protocol that has one.
     /// `None` while it may be out of date.

@@ -14,13 +14,36 @@ pub struct Pace {
     pub gap: Duration,
 }
 
+/// How many RM packets the switches can take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum SwitchSpeed {
+    /// BMv2, which spends about 200 µs on each. A switch of an unknown kind is taken to be as slow.
+    Slow,
+    /// Tidemark's own switches, which spend a few microseconds.
+    #[default]
+    Fast,
+}
+
+impl SwitchSpeed {
+    /// The RM packets that all timers together may send through one switch in a second.
+    fn budget(self) -> f64 {
+        match self {
+            Self::Slow => 2000.0,
+            Self::Fast => 50_000.0,
+        }
+    }
+}
+
 impl Pace {
     const INTERVAL: Duration = Duration::from_millis(50);
     const GAP: Duration = Duration::from_micros(500);
     /// The share of a link that the timers' RM packets may take, counting both directions.
     const LINK_SHARE: f64 = 0.025;
-    /// The RM packets that all timers together may send through a software switch in a second.
-    const SWITCH_BUDGET: f64 = 2000.0;
+
+    /// The pace for a flow that has the network to itself.
+    pub fn alone(tuning: &Tuning) -> Self {
+        Self::at_least(tuning, Duration::ZERO)
+    }
 
     /// The pace for a flow that shares a link of `capacity` with `flows` in all.
     pub fn on_link(tuning: &Tuning, flows: usize, capacity: Rate) -> Self {
@@ -28,10 +51,10 @@ impl Pace {
         Self::at_least(tuning, round.div_f64(Self::LINK_SHARE))
     }
 
-    /// The pace for real switches, which RM packets of `flows` cross. A crowd must also keep a
+    /// The pace for a flow that shares a switch with `flows` in all. A crowd must also keep a
     /// longer gap, or one new flow would set them all talking at once.
-    pub fn on_switch(tuning: &Tuning, flows: usize) -> Self {
-        let round = Duration::from_secs_f64(flows as f64 / Self::SWITCH_BUDGET);
+    pub fn on_switch(tuning: &Tuning, flows: usize, speed: SwitchSpeed) -> Self {
+        let round = Duration::from_secs_f64(flows as f64 / speed.budget());
         let pace = Self::at_least(tuning, round);
         if round > Self::INTERVAL { Self { gap: pace.interval / 2, ..pace } } else { pace }
     }

@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use tidemark_model::Tuning;
 
-use crate::{Message, Op};
+use crate::Message;
+use crate::message::{self, ByteCounts};
 
 /// One counter, at one time by the switch's own clock. Delays on the way to the controller
 /// therefore add no error to a rate.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sample {
     bytes: u64,
-    micros: u64,
+    at: Duration,
 }
 
 /// What passed between two samples.
@@ -23,22 +24,22 @@ pub(crate) struct Window {
 
 impl Sample {
     pub fn request() -> Message {
-        Message::new(Op::SAMPLE, None, [0; 3])
+        Message::new(None, message::Sample {})
     }
 
-    pub fn of_flows(report: &Message) -> Self {
-        Self { bytes: report.values[0], micros: report.values[2] }
+    pub fn of_flows(report: &Message) -> Option<Self> {
+        report.parse().map(|ByteCounts { data, at, .. }| Self { bytes: data, at })
     }
 
-    pub fn of_background(report: &Message) -> Self {
-        Self { bytes: report.values[1], micros: report.values[2] }
+    pub fn of_background(report: &Message) -> Option<Self> {
+        report.parse().map(|ByteCounts { background, at, .. }| Self { bytes: background, at })
     }
 
     /// `None` if no time has passed, or if the switch has restarted.
     pub fn since(self, earlier: Self) -> Option<Window> {
-        let micros = self.micros.checked_sub(earlier.micros).filter(|&micros| micros > 0)?;
+        let time = self.at.checked_sub(earlier.at).filter(|time| !time.is_zero())?;
         let bytes = self.bytes.checked_sub(earlier.bytes)?;
-        Some(Window { bits: bytes as f64 * 8.0, seconds: micros as f64 / 1e6 })
+        Some(Window { bits: bytes as f64 * 8.0, seconds: time.as_secs_f64() })
     }
 }
 

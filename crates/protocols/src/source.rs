@@ -44,8 +44,8 @@ pub struct RateSource {
     terms: Terms,
     round_trip: Duration,
     pace: Pace,
-    /// Overrides the pace's interval.
-    interval: Option<Duration>,
+    /// Gives the time between packets from the rate and the round trip, whatever the pace.
+    interval: Option<fn(Rate, Duration) -> Duration>,
     rm_every: u32,
     eager: bool,
     hold: Option<Duration>,
@@ -121,9 +121,9 @@ impl RateSource {
         }
     }
 
-    /// The same source with a timer of its own, whatever the pace.
-    pub(crate) fn every(self, interval: Duration) -> Self {
-        Self { interval: Some(interval), ..self }
+    /// The same source with a timer of its own, and no packets but the timer's.
+    pub(crate) fn every(self, interval: fn(Rate, Duration) -> Duration) -> Self {
+        Self { interval: Some(interval), eager: false, rm_every: 0, ..self }
     }
 
     /// The same source, which also speaks up when it gets a rate other than the `expected` one.
@@ -206,7 +206,8 @@ impl Endpoint for RateSource {
         if now < self.next_send {
             return None;
         }
-        let mut wait = self.interval.unwrap_or(self.pace.interval).mul_f64(self.stagger());
+        let own = self.interval.map(|interval| interval(self.allowed, self.round_trip));
+        let mut wait = own.unwrap_or(self.pace.interval).mul_f64(self.stagger());
         let flags = match &mut self.phase {
             Phase::Starting => Flags::START,
             Phase::Running => Flags::NONE,

@@ -105,6 +105,17 @@ impl Rm {
         self.flags.contains(Flags::BACKWARD)
     }
 
+    /// The packet by which the controller shows a new capacity in a capture at a flow's source.
+    pub fn capacity_mark(protocol: u8, flow: FlowId) -> Self {
+        let flags = Flags::BACKWARD | Flags::NOTICE | Flags::CHANGE;
+        Self { protocol, flags, flow, ..Self::default() }
+    }
+
+    /// Whether it is one of those, which the source must ignore.
+    pub fn is_capacity_mark(&self) -> bool {
+        self.flags.contains(Flags::CHANGE | Flags::NOTICE) && !self.flags.contains(Flags::GRANT)
+    }
+
     /// Reads a UDP payload. Returns the packet and the flow's name.
     pub fn parse(payload: &[u8]) -> Result<(Self, &[u8]), WireError> {
         let (fixed, name) = split::<{ offset::NAME }>(payload)?;

@@ -1,5 +1,5 @@
-//! A deterministic discrete-event simulator that drives the same state machines as the controller
-//! and the agents, and the scenarios and experiments that are run in it.
+//! A deterministic discrete-event simulator that drives the controller's own core and the agents' own
+//! sources, and the scenarios and experiments that are run in it.
 //!
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
@@ -11,8 +11,8 @@ pub mod sweep;
 
 use std::time::Duration;
 
-use tidemark_model::{LinkId, Refusal, Scenario, Trace};
-use tidemark_protocols::{Protocol, Unsupported};
+use tidemark_model::{LinkId, Rate, Refusal, Scenario, Trace};
+use tidemark_protocols::{Protocol, SwitchSpeed, Unsupported};
 
 /// How to run a scenario. The same scenario and options give the same result.
 #[derive(Clone, Copy, Default)]
@@ -23,7 +23,9 @@ pub struct Options<'a> {
     /// Is given each frame that a host sends or receives, in order of time.
     pub frames: Option<&'a dyn Fn(Frame)>,
     /// Runs in place of the protocol that the scenario names.
-    pub protocol: Option<&'a Protocol>,
+    pub protocol: Option<&'static Protocol>,
+    /// The switches that RM packets are paced for. The default is that of an embedded network.
+    pub switch_speed: SwitchSpeed,
     /// Each report and command is late by a random time up to this. They keep their order.
     pub controller_jitter: Duration,
     /// Holds RM packets to this share of each link, so that protocols meet on one budget. They
@@ -54,6 +56,8 @@ pub enum Fault {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outcome {
     pub trace: Trace,
+    /// Each source's sending rate at each change, indexed like [`Trace::flows`].
+    pub sending: Vec<Vec<(Duration, Rate)>>,
     /// Whether data packets were simulated.
     pub data_packets: bool,
     /// Packets of every kind, counted once for each link that they crossed.
@@ -62,7 +66,11 @@ pub struct Outcome {
     pub control_history: Vec<ControlCount>,
     /// When an RM packet last crossed a link.
     pub last_control_packet: Option<Duration>,
-    /// Packet-ins.
+    /// The bytes of RM packets, or of a protocol's headers on data, once for each link crossed.
+    pub link_control_bytes: u64,
+    /// The bytes of all packet-ins and packet-outs, as a switch's CPU port sees them.
+    pub controller_bytes: u64,
+    /// Packet-ins, but for those of the sweeps that look for silent sources.
     pub reports: u64,
     /// Packet-outs.
     pub commands: u64,
@@ -81,6 +89,8 @@ pub struct Outcome {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ControlCount {
     pub packets: u64,
+    /// On the links, and to and from the controller.
+    pub bytes: u64,
     pub last_packet: Option<Duration>,
 }
 
@@ -96,6 +106,8 @@ pub enum SimError {
     Unsupported(#[from] Unsupported),
     #[error(transparent)]
     Refused(#[from] Refusal),
+    #[error(transparent)]
+    Skipped(tidemark_core::Error),
 }
 
 /// Runs `scenario` for its duration.
@@ -109,5 +121,5 @@ pub fn observe(scenario: &Scenario, options: &Options) -> Result<Outcome, SimErr
         Some(protocol) => protocol.check(scenario).map(|()| protocol)?,
         None => Protocol::of(scenario)?,
     };
-    engine::Engine::new(scenario, protocol, *options).run()
+    engine::Engine::new(scenario, protocol, *options)?.run()
 }

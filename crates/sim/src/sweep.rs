@@ -11,8 +11,8 @@ use crate::{Options, random, simulate};
 
 /// What to run on each network, and what counts as a pass.
 #[derive(Clone, Copy)]
-pub struct Sweep<'a> {
-    pub protocol: &'a Protocol,
+pub struct Sweep {
+    pub protocol: &'static Protocol,
     /// The share of RM packets on each link, and of packet-ins and packet-outs, that is lost.
     pub loss: f64,
     /// How close every flow must come to its fair rate, as a share of it.
@@ -39,15 +39,15 @@ impl Summary {
     }
 }
 
-impl<'a> Sweep<'a> {
+impl Sweep {
     /// The sweep for a protocol that claims to be exact: within 0.01%.
-    pub fn exact(protocol: &'a Protocol) -> Self {
+    pub fn exact(protocol: &'static Protocol) -> Self {
         let (settle, stay) = (Duration::from_secs(3), Duration::from_secs(2));
         Self { protocol, loss: 0.0, tolerance: 1e-4, settle, stay }
     }
 
     /// The sweep for a protocol that only comes close: within its own tolerance.
-    pub fn approximate(protocol: &'a Protocol) -> Self {
+    pub fn approximate(protocol: &'static Protocol) -> Self {
         let (settle, stay) = (Duration::from_secs(25), Duration::from_secs(5));
         Self { protocol, loss: 0.0, tolerance: protocol.tolerance, settle, stay }
     }

@@ -29,9 +29,8 @@ pub use interfaces::Interfaces;
 #[cfg(target_os = "linux")]
 pub use kernel::{Kernel, KernelPort, check_for_kernel};
 pub use server::{Output, Switch};
+pub use tidemark_p4::CPU_PORT;
 
-/// The port that Tidemark's programs expect the controller on.
-pub const CPU_PORT: u16 = 510;
 /// Where `mark_to_drop` sends a packet.
 pub const DROP_PORT: u16 = 511;
 

@@ -54,7 +54,7 @@ impl Workload {
                 "flows",
                 &[flow.into()],
                 "admitted",
-                &terms,
+                &[&terms[..], &[("slot", flow.into())]].concat(),
             )?);
             Ok(Update {
                 r#type: update::Type::Insert.into(),

@@ -114,7 +114,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     })
 }
 
-fn simulate(scenario: &Scenario, protocol: &Protocol, seed: u64) -> Result<Outcome, SimError> {
+fn simulate(
+    scenario: &Scenario,
+    protocol: &'static Protocol,
+    seed: u64,
+) -> Result<Outcome, SimError> {
     let show = |now: Duration| {
         eprint!("\r{:<12} {:3.0}%", protocol.name, 100.0 * now.div_duration_f64(scenario.duration));
     };
@@ -129,6 +133,7 @@ fn simulate(scenario: &Scenario, protocol: &Protocol, seed: u64) -> Result<Outco
 
 pub(super) fn take_recording(outcome: &mut Outcome) -> Recording {
     let mut recording = Recording::from(std::mem::take(&mut outcome.trace));
+    recording.sending = std::mem::take(&mut outcome.sending);
     recording.data_packets = outcome.data_packets;
     recording
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tidemark_controller::{HostPlan, Layout, Options};
 use tidemark_emulator::Plan;
 use tidemark_model::{Network, Rate, Scenario};
-use tidemark_protocols::Protocol;
 use tidemark_protocols::frame::STANDARD_FRAME;
+use tidemark_protocols::{Protocol, SwitchSpeed};
 use tidemark_rpc::Address;
 
 use crate::client::SocketArgs;
@@ -86,6 +86,7 @@ fn planned(path: &Path) -> anyhow::Result<Options> {
         switches: switches.collect::<anyhow::Result<_>>()?,
         protocol: Protocol::of(&scenario)?,
         pipeline: plan.pipeline()?,
+        switch_speed: plan.switch_speed,
         scenario,
         state: plan.state,
         socket: plan.socket,
@@ -119,12 +120,13 @@ fn by_hand(args: &Args) -> anyhow::Result<Options> {
         Ok((given.grpc.parse().map_err(bad_input)?, given.device_id))
     });
     let pipeline = pipeline(protocol, args.p4.as_deref())?;
-    tidemark_controller::check_pipeline(&pipeline).map_err(bad_input)?;
+    tidemark_controller::check_program(&pipeline, &scenario).map_err(bad_input)?;
     Ok(Options {
         switches: switches.collect::<anyhow::Result<_>>()?,
         layout: Layout::new(&scenario, HostPlan::Declared).map_err(bad_input)?,
         protocol,
         pipeline,
+        switch_speed: SwitchSpeed::Slow,
         scenario,
         state: args.state.clone(),
         socket: args.socket.path()?,

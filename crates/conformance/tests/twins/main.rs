@@ -12,15 +12,14 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tidemark_model::{Contract, Policy, Rate, Terms, Tuning, Weight};
 use tidemark_proto::p4::v1::update::Type;
+use tidemark_protocols::message::{ByteCounts, Sample};
 use tidemark_protocols::wire::{Flags, FlowId, Rm};
 use tidemark_protocols::{
-    Endpoint, FlowSetup, Hop, LinkControl, LinkSetup, Message, Op, PROTOCOLS, Pace, Protocol, Slot,
+    Endpoint, FlowSetup, Hop, LinkControl, LinkSetup, Message, PROTOCOLS, Pace, Protocol, Slot,
     Source,
 };
 
 const SLOTS: usize = 8;
-/// A switch gives ids that differ by a multiple of this the same slot.
-const SWITCH_SLOTS: u32 = 8192;
 const TICK: Duration = Duration::from_millis(1);
 const TICKS: u32 = 800;
 
@@ -94,7 +93,7 @@ impl<'a> Rig<'a> {
 
     fn add_flow(&mut self, slot: Slot) {
         self.flows_made += 1;
-        let (flow, terms) = (FlowId(self.flows_made * SWITCH_SLOTS + slot.0), self.terms());
+        let (flow, terms) = (FlowId(self.flows_made), self.terms());
         let (link, index) = (self.rng.random_range(0..LINKS), self.rng.random_range(0..3));
         let hop = Hop { flow, slot, index, hops: 3, terms, round_trip: TICK * 2 };
         let setup = FlowSetup {
@@ -119,7 +118,10 @@ impl<'a> Rig<'a> {
         let Some(flow) = &mut self.flows[slot.index()] else { return self.add_flow(slot) };
         let control = &mut self.controls[flow.link];
         match self.rng.random_range(0..7) {
-            0 => flow.source.stop(now),
+            0 => {
+                control.stop(now, slot);
+                flow.source.stop(now);
+            }
             1 => control.reclaim(now, slot),
             2 => control.set_capacity(now, rate),
             3 => flow.source.set_terms(now, flow.hop.terms.wanting(Some(rate.scaled(0.3)))),
@@ -173,13 +175,14 @@ impl<'a> Rig<'a> {
     fn run_link(&mut self, link: usize) {
         while let Some(command) = self.controls[link].poll_command(self.now) {
             let hop = command.slot.map(|slot| self.flows[slot.index()].as_ref().unwrap().hop);
-            let output = match command.op {
+            let output = match command.parse() {
                 _ if self.loses() => continue,
                 // No twin counts bytes, so these are made up.
-                Op::SAMPLE => {
+                Some(Sample {}) => {
                     self.bytes_sampled += self.rate(500).bps();
-                    let values = [self.bytes_sampled, 0, self.now.as_micros() as u64];
-                    Output { packet: None, report: Some(Message::new(Op::SAMPLE, None, values)) }
+                    let counts =
+                        ByteCounts { data: self.bytes_sampled, background: 0, at: self.now };
+                    Output { packet: None, report: Some(Message::new(None, counts)) }
                 }
                 _ => self.pair.command(link, hop.as_ref(), &command),
             };

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use tidemark_proto::p4::v1::{Entity, Update, entity, update};
 use tidemark_protocols::frame::Datagram;
+use tidemark_protocols::message::{Body, Op, SendPacket};
 use tidemark_protocols::wire::{Flags, RM_PORT, Rm};
-use tidemark_protocols::{DataPlane, Hop, LinkSetup, Message, Op, Protocol, Verdict};
+use tidemark_protocols::{DataPlane, Hop, LinkSetup, Message, Protocol, Verdict};
 use tidemark_switch::{CPU_PORT, Device};
 
 pub const LINKS: usize = 2;
@@ -77,6 +78,7 @@ impl Pair {
             ("min", hop.terms.min.bps().into()),
             ("peak", hop.terms.peak.bps().into()),
             ("weight", hop.terms.weight.millionths().into()),
+            ("slot", hop.slot.0.into()),
         ];
         let entry = self.device.entry("flows", &[hop.flow.0.into()], "admitted", &arguments);
         let entity = Entity { entity: Some(entity::Entity::TableEntry(entry.unwrap())) };
@@ -90,15 +92,15 @@ impl Pair {
             true => (port_of(link), twin.backward(hop, &mut rewritten)),
             false => (IN_PORT, twin.forward(hop, &mut rewritten)),
         };
-        let report = |op, values| Message::new(op, Some(hop.slot), values);
+        let report = |body: Body| Message::new(Some(hop.slot), body);
         let rust = match verdict {
             Verdict::Pass => Output { packet: Some(sent_on(hop, rewritten)), report: None },
-            Verdict::Report(op, values) => {
-                Output { packet: Some(sent_on(hop, rewritten)), report: Some(report(op, values)) }
+            Verdict::Report(body) => {
+                Output { packet: Some(sent_on(hop, rewritten)), report: Some(report(body)) }
             }
-            Verdict::HandOver(op) => Output {
+            Verdict::HandOver(body) => Output {
                 packet: None,
-                report: Some(Message { packet: Some(rewritten), ..report(op, [0; 3]) }),
+                report: Some(Message { packet: Some(rewritten), ..report(body) }),
             },
         };
         let p4 = self.run_p4(port, &frame_of(Some(rm)), link, Some(hop));
@@ -109,16 +111,16 @@ impl Pair {
     /// Gives both the command, and returns what they agree on.
     pub fn command(&mut self, link: usize, hop: Option<&Hop>, command: &Message) -> Output {
         let mut rewritten = command.clone();
-        let answer = match command.op {
-            Op::SEND => None,
+        let answer = match command.parse() {
+            Some(SendPacket {}) => None,
             _ => self.twins[link].command(hop, &mut rewritten),
         };
         let rust = Output {
             packet: hop.zip(rewritten.packet).map(|(hop, rm)| sent_on(hop, rm)),
-            report: answer.map(|values| Message::new(command.op, command.slot, values)),
+            report: answer.map(|body| Message::new(command.slot, body)),
         };
-        let mut frame = heading(command.op, link, hop);
-        frame.extend(command.values.iter().flat_map(|value| value.to_be_bytes()));
+        let mut frame = heading(command.body.op, link, hop);
+        frame.extend(command.body.words.iter().flat_map(|value| value.to_be_bytes()));
         frame.extend(frame_of(command.packet.as_ref()));
         let p4 = self.run_p4(CPU_PORT, &frame, link, hop);
         assert_eq!(p4, rust, "{}: P4 (left) and Rust on {command:?} of {hop:?}", self.name);
@@ -134,10 +136,10 @@ impl Pair {
                 let (header, payload) = frame.split_at(HEADER_LEN);
                 let op = Op(header[0]);
                 let words = header.strip_prefix(&heading(op, link, hop)[..]).unwrap().as_chunks().0;
-                let values = std::array::from_fn(|index| u64::from_be_bytes(words[index]));
+                let words = std::array::from_fn(|index| u64::from_be_bytes(words[index]));
                 let packet = handed_over.then(|| rm_in(payload));
                 let report =
-                    Message { packet, ..Message::new(op, hop.map(|hop| hop.slot), values) };
+                    Message { packet, ..Message::new(hop.map(|hop| hop.slot), Body { op, words }) };
                 assert_eq!(output.report.replace(report), None);
             } else {
                 let rm = rm_in(&frame);

@@ -5,10 +5,10 @@ use std::time::Duration;
 use tidemark_model::{Level, Rate, Tuning};
 
 use super::gauge::{Gauge, Reading, Target};
-use super::{INSPECT, SET};
+use super::{Inspect, Inspected, Set};
 use crate::roster::{Roster, idle_level};
 use crate::sample::{Sample, Window, frame_bits};
-use crate::{Hop, LinkControl, LinkSetup, Message, Op, Pace, Slot};
+use crate::{Hop, LinkControl, LinkSetup, Message, Pace, Slot};
 
 /// The least time between samples, however short the round trips.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
@@ -200,29 +200,26 @@ impl LinkControl for Control {
     }
 
     fn handle_report(&mut self, now: Duration, report: &Message) {
-        let level = Level::from_bits(report.values[0]);
-        match report.op {
-            Op::SAMPLE if !self.roster.is_empty() => {
-                self.handle_sample(now, Sample::of_flows(report));
-            }
-            INSPECT if self.level.is_none() => {
-                self.level =
-                    Some(if level == Level::ZERO { idle_level(self.capacity) } else { level });
-                self.write_at = Some(now);
-            }
-            SET if self.level == Some(level) && self.write_at.is_some() => {
-                self.write_at = None;
-                self.await_sources(now);
-            }
-            _ => {}
+        if let Some(sample) = Sample::of_flows(report).filter(|_| !self.roster.is_empty()) {
+            self.handle_sample(now, sample);
+        } else if let (Some(Inspected { level }), None) = (report.parse(), self.level) {
+            self.level = Some(if level == Level::ZERO { idle_level(self.capacity) } else { level });
+            self.write_at = Some(now);
+        } else if let Some(Set { level }) = report.parse()
+            && self.level == Some(level)
+            && self.write_at.take().is_some()
+        {
+            self.await_sources(now);
         }
     }
 
     fn poll_command(&mut self, now: Duration) -> Option<Message> {
         if self.write_at.is_some_and(|at| at <= now) {
             self.write_at = Some(now + PATIENCE);
-            let (op, level) = self.level.map_or((INSPECT, 0), |level| (SET, level.bits()));
-            return Some(Message::new(op, None, [level, 0, 0]));
+            return Some(match self.level {
+                Some(level) => Message::new(None, Set { level }),
+                None => Message::new(None, Inspect {}),
+            });
         }
         (!self.roster.is_empty() && self.next_sample <= now).then(|| {
             self.next_sample = now + self.interval.max(Duration::from_micros(1));

@@ -8,8 +8,9 @@ mod gauge;
 
 use tidemark_model::Level;
 
+use crate::message::Body;
 use crate::wire::Rm;
-use crate::{DataPlane, Hop, Message, Op, Protocol, RateSource, Reflector, Verdict};
+use crate::{DataPlane, Hop, Message, Protocol, RateSource, Reflector, Verdict, messages};
 
 pub static AGGREGATE: Protocol = Protocol {
     name: "aggregate",
@@ -19,6 +20,7 @@ pub static AGGREGATE: Protocol = Protocol {
     tolerance: 0.01,
     soft_state: true,
     measures_data: true,
+    data_header: None,
     lacks: &[],
     words: &[],
     source: |setup| Box::new(RateSource::new(setup)),
@@ -27,10 +29,15 @@ pub static AGGREGATE: Protocol = Protocol {
     link_control: |setup| Box::new(control::Control::new(setup)),
 };
 
-/// Command: `[e]`. It is answered by `[e]`.
-pub(crate) const SET: Op = Op(16);
-/// Command, answered by `[e]`. It changes nothing.
-const INSPECT: Op = Op(17);
+messages! {
+    /// Command: sets e. The answer is the same.
+    pub(crate) struct Set = 16 { level: Level }
+
+    /// Command, answered by [`Inspected`]. It changes nothing.
+    struct Inspect = 17 {}
+
+    struct Inspected = 17 { level: Level }
+}
 
 /// The twin of `p4/aggregate.p4`.
 #[derive(Default)]
@@ -48,11 +55,12 @@ impl DataPlane for Register {
         Verdict::Pass
     }
 
-    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
-        if command.op == SET {
-            self.level = Level::from_bits(command.values[0]);
+    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<Body> {
+        if let Some(set @ Set { level }) = command.parse() {
+            self.level = level;
+            return Some(set.into());
         }
-        [SET, INSPECT].contains(&command.op).then_some([self.level.bits(), 0, 0])
+        command.parse().map(|Inspect {}| Inspected { level: self.level }.into())
     }
 
     fn state_bytes(&self, _flows: usize) -> usize {

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use tidemark_model::{Level, Rate, Weight};
 
-use super::PACKET;
+use super::Taken;
 use super::channel::{Channel, Down, Estimate, Packet, Patience, Sequence, Up};
 use super::table::Table;
+use crate::message::SendPacket;
 use crate::wire::{Flags, FlowId, Rm};
-use crate::{Hop, LinkControl, LinkSetup, Message, Op, Slot};
+use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 
 #[derive(Clone, Copy, Default)]
 struct Session {
@@ -191,7 +192,8 @@ impl LinkControl for RouterLink {
     }
 
     fn handle_report(&mut self, now: Duration, report: &Message) {
-        let (PACKET, Some(slot), Some(rm)) = (report.op, report.slot, &report.packet) else {
+        let (Some(Taken {}), Some(slot), Some(rm)) = (report.parse(), report.slot, &report.packet)
+        else {
             return;
         };
         let known = self.sessions.get_mut(slot.index());
@@ -221,7 +223,7 @@ impl LinkControl for RouterLink {
                 continue;
             };
             if let packet @ Some(_) = self.next_packet(now, slot) {
-                return Some(Message { packet, ..Message::new(Op::SEND, Some(slot), [0; 3]) });
+                return Some(Message { packet, ..Message::new(Some(slot), SendPacket {}) });
             }
             self.agenda.ready.pop_front();
             let session = &mut self.sessions[slot.index()];

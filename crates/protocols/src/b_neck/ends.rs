@@ -204,7 +204,7 @@ mod tests {
             terms: Terms::new(contract, Policy::Gmm),
             hops: 0,
             round_trip: Duration::ZERO,
-            pace: Pace::on_switch(tuning, 1),
+            pace: Pace::alone(tuning),
             tuning,
         })
     }

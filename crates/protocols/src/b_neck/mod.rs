@@ -9,8 +9,9 @@ mod ends;
 mod filling;
 mod table;
 
+use crate::message::Body;
 use crate::wire::Rm;
-use crate::{DataPlane, Hop, Message, Op, Protocol, Verdict};
+use crate::{DataPlane, Hop, Message, Protocol, Verdict, messages};
 
 pub static B_NECK: Protocol = Protocol {
     name: "b-neck",
@@ -20,6 +21,7 @@ pub static B_NECK: Protocol = Protocol {
     tolerance: 0.01,
     soft_state: false,
     measures_data: false,
+    data_header: None,
     lacks: &[],
     words: &["level", "bottleneck", "acknowledged", "patience_us"],
     source: |setup| Box::new(ends::SourceNode::new(setup)),
@@ -28,22 +30,24 @@ pub static B_NECK: Protocol = Protocol {
     link_control: |setup| Box::new(control::RouterLink::new(setup)),
 };
 
-/// Report: a control packet, taken off the wire.
-const PACKET: Op = Op(16);
+messages! {
+    /// Report: a control packet, taken off the wire.
+    struct Taken = 16 {}
+}
 
 /// The twin of `p4/b-neck.p4`.
 struct HandOver;
 
 impl DataPlane for HandOver {
     fn forward(&mut self, _hop: &Hop, _rm: &mut Rm) -> Verdict {
-        Verdict::HandOver(PACKET)
+        Verdict::HandOver(Taken {}.into())
     }
 
     fn backward(&mut self, _hop: &Hop, _rm: &mut Rm) -> Verdict {
-        Verdict::HandOver(PACKET)
+        Verdict::HandOver(Taken {}.into())
     }
 
-    fn command(&mut self, _hop: Option<&Hop>, _command: &mut Message) -> Option<[u64; 3]> {
+    fn command(&mut self, _hop: Option<&Hop>, _command: &mut Message) -> Option<Body> {
         None
     }
 

@@ -1,9 +1,10 @@
 //! The two marking schemes that `gmm` descends from, as Hou, Panwar and Tzeng print them.
 
-use tidemark_model::{Level, Rate};
+use tidemark_model::Level;
 
-use super::relay::{CAPACITY, FORGET, Relay};
+use super::relay::{Capacity, Forget, Relay};
 use crate::gmm::{GMM, Marking, PlainTable};
+use crate::message::Body;
 use crate::wire::{Flags, Rm};
 use crate::{DataPlane, Feature, Hop, LinkSetup, Message, Protocol, Slot, Verdict};
 
@@ -83,14 +84,19 @@ impl DataPlane for Switch {
         Verdict::Pass
     }
 
-    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
-        match command.op {
-            CAPACITY => self.table.set_capacity(Rate::from_bps(command.values[0])),
-            FORGET => self.table.forget(Slot(command.values[0] as u32)),
-            _ => return None,
+    fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<Body> {
+        if let (Some(Forget {}), Some(hop)) = (command.parse(), hop) {
+            self.forget(hop.slot);
         }
+        let Capacity { capacity } = command.parse()?;
+        self.table.set_capacity(capacity);
         self.table_update();
-        (command.op == CAPACITY).then_some(command.values)
+        Some(command.body)
+    }
+
+    fn forget(&mut self, slot: Slot) {
+        self.table.forget(slot);
+        self.table_update();
     }
 
     fn level(&self) -> Option<Level> {

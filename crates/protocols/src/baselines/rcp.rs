@@ -2,16 +2,18 @@
 //!
 //! R ← R · (1 + (T/d) · (α·(C − y) − β·q/d) / C)
 //!
-//! every T, where y is the measured flow, q the queue and d the flows' mean feedback delay.
+//! every T, where y is the measured flow, q the queue and d the flows' mean round trip. R travels
+//! in a header on every data packet, and comes back in the acknowledgements.
 
 use std::time::Duration;
 
 use tidemark_model::{Level, Rate, Tuning, Weight};
 
-use crate::aggregate::{AGGREGATE, SET};
+use crate::aggregate::{AGGREGATE, Set};
+use crate::frame::STANDARD_FRAME;
 use crate::roster::Roster;
 use crate::sample::Sample;
-use crate::{Feature, Hop, LinkControl, LinkSetup, Message, Op, Protocol, RateSource, Slot};
+use crate::{Feature, Hop, LinkControl, LinkSetup, Message, Protocol, RateSource, Slot};
 
 pub static RCP: Protocol = Protocol {
     name: "rcp",
@@ -21,9 +23,8 @@ pub static RCP: Protocol = Protocol {
     // Without data packets it reads the sources' rates, free of noise, which only helps it.
     measures_data: false,
     lacks: &[Feature::Minimums, Feature::Weights],
-    source: |setup| {
-        Box::new(RateSource::new(setup).every(rm_interval(setup.tuning, setup.round_trip)))
-    },
+    data_header: Some(12),
+    source: |setup| Box::new(RateSource::new(setup).every(header_interval)),
     link_control: |setup| Box::new(Control::new(setup)),
     ..AGGREGATE
 };
@@ -36,9 +37,11 @@ const FLOOR: f64 = 1e-6;
 /// No queue holds more than this many seconds.
 const LONGEST_QUEUE: f64 = 0.1;
 
-/// RCP has a header in every data packet. One RM packet in each round trip stands in for them.
-fn rm_interval(tuning: &Tuning, round_trip: Duration) -> Duration {
-    tuning.rm_interval.unwrap_or(round_trip.max(Duration::from_micros(100)))
+/// The time between data packets. To keep a simulation affordable, no more than eight headers in a
+/// round trip are played out; R changes twice in that time. A slow flow gets one all the same.
+fn header_interval(rate: Rate, round_trip: Duration) -> Duration {
+    let round_trip = round_trip.max(Duration::from_micros(10));
+    rate.time_for(STANDARD_FRAME as usize).clamp(round_trip / 8, round_trip)
 }
 
 struct Control {
@@ -73,7 +76,8 @@ impl Control {
 
     fn delay(&mut self) -> Duration {
         *self.delay.get_or_insert_with(|| {
-            let feedback = |round_trip| round_trip + rm_interval(&self.tuning, round_trip) / 2;
+            let share = self.capacity.scaled(1.0 / self.roster.len().max(1) as f64);
+            let feedback = |round_trip| round_trip + header_interval(share, round_trip) / 2;
             let total: Duration = self.roster.round_trips().map(feedback).sum();
             total / self.roster.len().max(1) as u32
                 + self.tuning.controller_latency.unwrap_or(Duration::from_millis(1))
@@ -102,10 +106,8 @@ impl LinkControl for Control {
     }
 
     fn handle_report(&mut self, _now: Duration, report: &Message) {
-        if report.op != Op::SAMPLE {
-            return;
-        }
-        let (sample, interval) = (Sample::of_flows(report), self.interval());
+        let Some(sample) = Sample::of_flows(report) else { return };
+        let interval = self.interval();
         let window = self.last.and_then(|last| sample.since(last));
         if window.is_none_or(|window| window.spans(interval)) {
             self.last = Some(sample);
@@ -122,7 +124,7 @@ impl LinkControl for Control {
 
     fn poll_command(&mut self, now: Duration) -> Option<Message> {
         if !std::mem::replace(&mut self.is_written, true) {
-            return Some(Message::new(SET, None, [self.level()?.bits(), 0, 0]));
+            return Some(Message::new(None, Set { level: self.level()? }));
         }
         self.deadline().filter(|&at| at <= now)?;
         self.next_sample = now + self.interval();

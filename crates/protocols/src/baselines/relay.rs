@@ -4,30 +4,36 @@ use std::time::Duration;
 
 use tidemark_model::{Level, Rate};
 
-use crate::{Hop, LinkControl, LinkSetup, Message, Op, Slot};
+use crate::{Hop, LinkControl, LinkSetup, Message, Slot, messages};
 
-/// Command: `[capacity]`. The answer is the same.
-pub const CAPACITY: Op = Op(16);
-/// Command: `[slot]`. The flow there is gone, whether or not it said so.
-pub const FORGET: Op = Op(17);
-/// Command: a tick of the timer. The answer is the time until the next, in nanoseconds.
-pub const ROUND: Op = Op(18);
+messages! {
+    /// Command. The answer is the same.
+    pub struct Capacity = 16 { capacity: Rate }
+
+    /// Command: the flow has fallen silent.
+    pub struct Forget = 17 {}
+
+    /// Command: a tick of the timer. It is answered by [`NextTick`].
+    pub struct Tick = 18 {}
+
+    pub struct NextTick = 18 { after: Duration }
+}
 
 const PATIENCE: Duration = Duration::from_millis(20);
 
-/// Tells the switch its capacity and its departed flows, and stands in for its timer.
+/// Tells the switch its capacity and its silent flows, and stands in for its timer.
 pub struct Relay {
     capacity: Rate,
     /// When the capacity is next sent, until the switch has answered.
     send_at: Option<Duration>,
-    gone: Vec<Slot>,
+    silent: Vec<Slot>,
     /// For a protocol with rounds: when this one began, and its length.
     round: Option<(Duration, Duration)>,
 }
 
 impl Relay {
     pub fn new(setup: &LinkSetup) -> Self {
-        Self { capacity: setup.capacity, send_at: Some(setup.now), gone: Vec::new(), round: None }
+        Self { capacity: setup.capacity, send_at: Some(setup.now), silent: Vec::new(), round: None }
     }
 
     pub fn with_rounds(setup: &LinkSetup) -> Self {
@@ -37,18 +43,17 @@ impl Relay {
 
 impl LinkControl for Relay {
     fn admit(&mut self, _now: Duration, hop: Hop) {
-        self.gone.retain(|&slot| slot != hop.slot);
         if let Some((_, length)) = &mut self.round {
             *length = hop.round_trip.max(*length);
         }
     }
 
     fn remove(&mut self, _now: Duration, slot: Slot) {
-        self.gone.push(slot);
+        self.silent.retain(|&other| other != slot);
     }
 
-    fn reclaim(&mut self, now: Duration, slot: Slot) {
-        self.remove(now, slot);
+    fn reclaim(&mut self, _now: Duration, slot: Slot) {
+        self.silent.push(slot);
     }
 
     fn set_capacity(&mut self, now: Duration, capacity: Rate) {
@@ -56,25 +61,24 @@ impl LinkControl for Relay {
     }
 
     fn handle_report(&mut self, _now: Duration, report: &Message) {
-        match (report.op, report.values[0], &mut self.round) {
-            (CAPACITY, bps, _) if bps == self.capacity.bps() => self.send_at = None,
-            (ROUND, nanos @ 1.., Some((_, length))) => *length = Duration::from_nanos(nanos),
-            _ => {}
+        if report.parse() == Some(Capacity { capacity: self.capacity }) {
+            self.send_at = None;
+        } else if let (Some(NextTick { after }), Some(round)) = (report.parse(), &mut self.round) {
+            round.1 = after;
         }
     }
 
     fn poll_command(&mut self, now: Duration) -> Option<Message> {
-        let command = |op, value| Some(Message::new(op, None, [value, 0, 0]));
         if self.send_at.is_some_and(|at| at <= now) {
             self.send_at = Some(now + PATIENCE);
-            return command(CAPACITY, self.capacity.bps());
+            return Some(Message::new(None, Capacity { capacity: self.capacity }));
         }
-        if let Some(slot) = self.gone.pop() {
-            return command(FORGET, slot.0.into());
+        if let Some(slot) = self.silent.pop() {
+            return Some(Message::new(Some(slot), Forget {}));
         }
         let (began, _) = self.round.as_mut().filter(|(began, length)| *began + *length <= now)?;
         *began = now;
-        command(ROUND, 0)
+        Some(Message::new(None, Tick {}))
     }
 
     fn deadline(&self) -> Option<Duration> {

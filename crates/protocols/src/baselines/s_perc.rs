@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use tidemark_model::{Level, Rate, Terms, Weight};
 
-use super::relay::{CAPACITY, ROUND, Relay};
+use super::relay::{Capacity, NextTick, Relay, Tick};
 use crate::gmm::GMM;
+use crate::message::Body;
 use crate::wire::{Flags, Rm};
 use crate::{
     DataPlane, Endpoint, Feature, FlowSetup, Hop, Message, Pace, Protocol, Source, Verdict,
@@ -178,20 +179,19 @@ impl DataPlane for Link {
         self.visit(hop, rm)
     }
 
-    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
-        if command.op == CAPACITY {
-            self.capacity = Rate::from_bps(command.values[0]);
-            return Some(command.values);
+    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<Body> {
+        if let Some(Capacity { capacity }) = command.parse() {
+            self.capacity = capacity;
+            return Some(command.body);
         }
-        if command.op != ROUND {
-            return None;
-        }
+        let Tick {} = command.parse()?;
         // A round that outlasts a tick waits for a flow that a lost packet left in the sums.
         if self.round_at_tick == self.round {
             self.end_round();
         }
         self.round_at_tick = self.round;
-        Some([2 * std::mem::take(&mut self.longest_cycle) + PATIENCE.as_nanos() as u64, 0, 0])
+        let after = Duration::from_nanos(2 * std::mem::take(&mut self.longest_cycle)) + PATIENCE;
+        Some(NextTick { after }.into())
     }
 
     fn level(&self) -> Option<Level> {

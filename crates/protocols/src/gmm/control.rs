@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tidemark_model::{Level, Rate};
 
-use super::{CHANGED, CONFIRM, INSPECT, LinkTable, Marking};
+use super::{Changed, Confirm, Inspect, Inspected, LinkTable, Marking};
 use crate::wire::{Flags, Rm};
 use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 
@@ -40,6 +40,8 @@ struct Admitted {
     rate: Rate,
     /// The switch's bit, once an audit has found it in step.
     mark: Option<bool>,
+    /// Whether its source has been told to stop.
+    stopping: bool,
 }
 
 pub(super) struct Control {
@@ -106,11 +108,15 @@ impl Control {
         }
     }
 
-    fn handle_change(&mut self, slot: Slot, seen: Marking, rate: Rate) {
+    fn handle_change(&mut self, slot: Slot, Changed { marking: seen, rate }: Changed) {
         let Some(flow) = self.flows.get_mut(&slot) else { return };
         flow.rate = rate;
+        if flow.stopping {
+            return self.set(slot, Marking::Absent);
+        }
         if seen == Marking::Absent {
-            return self.set(slot, seen);
+            // Older programs believe a host that says END, although it may go on sending.
+            return self.set(slot, Marking::Unmarked);
         }
         let joins = self.table.marking(slot) == Marking::Absent;
         if joins {
@@ -126,26 +132,27 @@ impl Control {
         }
     }
 
-    fn handle_audit(&mut self, subject: Subject, [level, seen, confirmed]: [u64; 3]) {
+    fn handle_audit(&mut self, subject: Subject, inspected: Inspected) {
+        let Inspected { level, marking: seen, confirmed } = inspected;
         let flow = subject.and_then(|slot| Some((slot, self.flows.get_mut(&slot)?)));
         if let Some((_, awaited)) = &mut self.resuming {
             if let Some((slot, flow)) = flow.filter(|(slot, _)| awaited.remove(slot)) {
-                self.table.set(slot, flow.hop.terms, Marking::decode(seen));
+                self.table.set(slot, flow.hop.terms, seen);
             }
             return;
         }
-        if level != self.table.advertised_rate().bits() {
+        if level != self.table.advertised_rate() {
             self.written = None;
         }
         if let Some((slot, flow)) = flow {
-            let marking = self.table.marking(slot).encode();
-            if confirmed != marking {
+            let marking = self.table.marking(slot);
+            if confirmed != Some(marking) {
                 self.to_confirm.insert(slot);
             }
-            if confirmed != marking || seen != marking {
+            if confirmed != Some(marking) || seen != marking {
                 return;
             }
-            flow.mark = Some(matches!(Marking::decode(seen), Marking::Marked(_)));
+            flow.mark = Some(matches!(seen, Marking::Marked(_)));
         }
         self.audits.remove(&subject);
     }
@@ -188,8 +195,8 @@ impl Control {
     fn confirm(&mut self, now: Duration, subject: Subject, notify: bool) -> Message {
         let level = self.table.advertised_rate();
         let marking = subject.map_or(Marking::Absent, |slot| self.table.marking(slot));
-        let sparing = u64::from(self.flows.len() > FEW_FLOWS);
-        let mut command = Message::new(CONFIRM, subject, [level.bits(), marking.encode(), sparing]);
+        let sparing = self.flows.len() > FEW_FLOWS;
+        let mut command = Message::new(subject, Confirm { level, marking, sparing });
         if self.written.replace(level) != Some(level) {
             self.schedule_audit(now + AUDIT_DELAY, None);
         }
@@ -225,7 +232,7 @@ impl Control {
                 self.schedule_audit(if send { now + AUDIT_DELAY } else { due }, subject);
             }
             if send {
-                return Some(Message::new(INSPECT, subject, [0; 3]));
+                return Some(Message::new(subject, Inspect {}));
             }
         }
     }
@@ -233,7 +240,8 @@ impl Control {
 
 impl LinkControl for Control {
     fn admit(&mut self, now: Duration, hop: Hop) {
-        let known = self.flows.insert(hop.slot, Admitted { hop, rate: hop.terms.min, mark: None });
+        let admitted = Admitted { hop, rate: hop.terms.min, mark: None, stopping: false };
+        let known = self.flows.insert(hop.slot, admitted);
         if known.is_none() && self.flows.len() > CROWD {
             self.rush_until = now + RUSH_PAUSE;
         }
@@ -246,6 +254,13 @@ impl LinkControl for Control {
             if self.eager {
                 self.to_notify.insert(hop.slot);
             }
+        }
+    }
+
+    fn stop(&mut self, _now: Duration, slot: Slot) {
+        if let Some(flow) = self.flows.get_mut(&slot) {
+            flow.stopping = true;
+            self.set(slot, Marking::Absent);
         }
     }
 
@@ -270,14 +285,13 @@ impl LinkControl for Control {
     }
 
     fn handle_report(&mut self, _now: Duration, report: &Message) {
-        match (report.op, report.slot, report.values) {
-            // The switch will say it again.
-            (CHANGED, ..) if self.resuming.is_some() => {}
-            (CHANGED, Some(slot), [seen, rate, _]) => {
-                self.handle_change(slot, Marking::decode(seen), Rate::from_bps(rate).min(Rate::MAX))
+        if let Some(inspected) = report.parse() {
+            self.handle_audit(report.slot, inspected);
+        } else if let (Some(changed), Some(slot)) = (report.parse(), report.slot) {
+            // While the marks are awaited it can be ignored, since the switch will say it again.
+            if self.resuming.is_none() {
+                self.handle_change(slot, changed);
             }
-            (INSPECT, subject, values) => self.handle_audit(subject, values),
-            _ => {}
         }
     }
 
@@ -312,6 +326,10 @@ impl LinkControl for Control {
 
     fn level(&self) -> Option<Level> {
         self.resuming.is_none().then(|| self.table.advertised_rate())
+    }
+
+    fn share(&self, slot: Slot) -> Option<Rate> {
+        Some(self.flows.get(&slot)?.hop.terms.rate_at(self.level()?))
     }
 
     fn mark(&self, slot: Slot) -> Option<bool> {

@@ -2,7 +2,8 @@
 
 use tidemark_model::{Level, Rate};
 
-use super::{CHANGED, CONFIRM, INSPECT, Marking};
+use super::{Changed, Confirm, Inspect, Inspected, Marking};
+use crate::message::Body;
 use crate::wire::{Flags, FlowId, Rm};
 use crate::{DataPlane, Hop, Message, Verdict};
 
@@ -14,7 +15,7 @@ struct FlowRegisters {
     confirmed: Option<Marking>,
     /// The least share at the links before this one, as of the last forward packet.
     upstream: Rate,
-    /// The ER of the last backward packet, as it arrived.
+    /// What the links after this one allow, and the source asks for.
     downstream: Rate,
     /// The ER of the last backward packet, as it left.
     granted: Rate,
@@ -29,17 +30,13 @@ impl FlowRegisters {
     }
 
     /// Marks a flow that is held below its share, and reports until the controller confirms.
-    fn record(&mut self, is_present: bool, rate: Rate, share: Rate) -> Verdict {
-        self.marking = match is_present {
-            true if rate < share => Marking::Marked(rate),
-            true => Marking::Unmarked,
-            false => Marking::Absent,
-        };
+    fn record(&mut self, rate: Rate, share: Rate) -> Verdict {
+        self.marking = if rate < share { Marking::Marked(rate) } else { Marking::Unmarked };
         if self.confirmed == Some(self.marking) {
             return Verdict::Pass;
         }
         self.confirmed = None;
-        Verdict::Report(CHANGED, [self.marking.encode(), rate.bps(), 0])
+        Verdict::Report(Changed { marking: self.marking, rate }.into())
     }
 }
 
@@ -68,10 +65,18 @@ impl Registers {
     fn grant(&mut self, hop: &Hop, rm: &mut Rm) {
         let share = hop.terms.share(self.level);
         let flow = self.flow(hop);
-        flow.granted = hop.terms.clamp(flow.downstream.min(share));
+        flow.granted = match flow.marking {
+            Marking::Absent => hop.terms.min,
+            _ => hop.terms.clamp(flow.downstream.min(share)),
+        };
         rm.er = flow.granted;
         rm.flags |= Flags::GRANT;
     }
+}
+
+/// Beyond the last link there is only the destination, which is not believed.
+fn is_last(hop: &Hop) -> bool {
+    hop.index + 1 == hop.hops
 }
 
 impl DataPlane for Registers {
@@ -81,29 +86,31 @@ impl DataPlane for Registers {
         rm.cr = hop.terms.clamp(if hop.index == 0 { flow.granted } else { rm.cr });
         flow.upstream = if hop.index == 0 { hop.terms.peak } else { Rate::from_bps(rm.words[0]) };
         rm.words[0] = flow.upstream.min(share).bps();
-        flow.downstream = flow.downstream.min(rm.er);
+        flow.downstream = if is_last(hop) { rm.er } else { flow.downstream.min(rm.er) };
         flow.awaited = true;
         // CR alone would mark a flow that has yet to hear that this link's own φ has risen.
         let rate = rm.cr.max(flow.elsewhere(hop));
-        flow.record(!rm.flags.contains(Flags::END), rate, share)
+        flow.record(rate, share)
     }
 
     fn backward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
         let share = hop.terms.share(self.level);
-        self.flow(hop).downstream = rm.er;
+        if !is_last(hop) {
+            self.flow(hop).downstream = rm.er;
+        }
         self.grant(hop, rm);
         let flow = self.flow(hop);
         flow.awaited &= rm.flags.contains(Flags::NOTICE);
         match flow.marking {
             Marking::Absent => Verdict::Pass,
-            _ => flow.record(true, flow.elsewhere(hop), share),
+            _ => flow.record(flow.elsewhere(hop), share),
         }
     }
 
-    fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
-        if command.op == CONFIRM {
-            self.level = Level::from_bits(command.values[0]);
-            let (hop, confirmed) = (hop?, Marking::decode(command.values[1]));
+    fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<Body> {
+        if let Some(Confirm { level, marking: confirmed, sparing }) = command.parse() {
+            self.level = level;
+            let hop = hop?;
             let flow = self.flow(hop);
             flow.confirmed = Some(confirmed);
             // Only the flow's own packet sets a mark; the controller can only take it away.
@@ -112,23 +119,17 @@ impl DataPlane for Registers {
             {
                 flow.marking = confirmed;
             }
-            if command.packet.is_some()
-                && std::mem::replace(&mut flow.awaited, true)
-                && command.values[2] == 1
-            {
+            if command.packet.is_some() && std::mem::replace(&mut flow.awaited, true) && sparing {
                 command.packet = None;
             }
             self.grant(hop, command.packet.as_mut()?);
-        } else if command.op == INSPECT {
-            let flow = hop.map(|hop| *self.flow(hop));
-            let confirmed = flow.map_or(0, |flow| flow.confirmed.map_or(u64::MAX, Marking::encode));
-            return Some([
-                self.level.bits(),
-                flow.map_or(0, |flow| flow.marking.encode()),
-                confirmed,
-            ]);
         }
-        None
+        let Inspect {} = command.parse()?;
+        let (marking, confirmed) = match hop.map(|hop| self.flow(hop)) {
+            Some(flow) => (flow.marking, flow.confirmed),
+            None => (Marking::Absent, Some(Marking::Absent)),
+        };
+        Some(Inspected { level: self.level, marking, confirmed }.into())
     }
 
     fn state_bytes(&self, flows: usize) -> usize {

@@ -9,10 +9,11 @@ mod minimums;
 mod plain;
 mod table;
 
-use tidemark_model::Rate;
+use tidemark_model::{Level, Rate};
 
+use crate::message::Word;
 use crate::wire::Rm;
-use crate::{Op, Protocol, RateSource, Reflector};
+use crate::{Protocol, RateSource, Reflector, messages};
 pub use plain::PlainTable;
 pub use table::LinkTable;
 
@@ -24,6 +25,7 @@ pub static GMM: Protocol = Protocol {
     tolerance: 0.01,
     soft_state: true,
     measures_data: false,
+    data_header: None,
     lacks: &[],
     words: &["least_share"],
     source: |setup| Box::new(RateSource::new(setup).expecting(least_share)),
@@ -38,13 +40,32 @@ fn least_share(rm: &Rm) -> Option<Rate> {
     (rm.words[0] > 0).then(|| Rate::from_bps(rm.words[0]))
 }
 
-/// Report: `[state, rate]`. The flow's state differs from the one that the controller confirmed.
-const CHANGED: Op = Op(16);
-/// Command: `[φ, state, sparing]`. Sets φ, and confirms the state of the flow, if it names one. With
-/// `sparing` at 1, its notice is sent only if the flow has no packet out that will bring the news.
-const CONFIRM: Op = Op(17);
-/// Command, answered by `[φ, state, confirmed state]`. It changes nothing.
-const INSPECT: Op = Op(18);
+messages! {
+    /// Report: the flow's marking differs from the one that the controller confirmed.
+    struct Changed = 16 {
+        marking: Marking,
+        /// The rate that the link recorded for the flow.
+        rate: Rate,
+    }
+
+    /// Command: sets φ, and confirms the marking of the flow, if it names one.
+    struct Confirm = 17 {
+        level: Level,
+        marking: Marking,
+        /// Its notice is sent only if the flow has no packet out that will bring the news.
+        sparing: bool,
+    }
+
+    /// Command, answered by [`Inspected`]. It changes nothing.
+    struct Inspect = 18 {}
+
+    struct Inspected = 18 {
+        level: Level,
+        marking: Marking,
+        /// `None` from a report until the controller's answer.
+        confirmed: Option<Marking>,
+    }
+}
 
 /// All that φ depends on about a flow. The rate of an unmarked flow is no part of it, so the
 /// switch need not report it.
@@ -57,9 +78,9 @@ pub enum Marking {
     Marked(Rate),
 }
 
-impl Marking {
-    /// As `p4/gmm.p4` stores it.
-    fn encode(self) -> u64 {
+/// As the P4 program stores it.
+impl Word for Marking {
+    fn emit(self) -> u64 {
         match self {
             Self::Absent => 0,
             Self::Unmarked => 1,
@@ -67,11 +88,21 @@ impl Marking {
         }
     }
 
-    fn decode(word: u64) -> Self {
+    fn parse(word: u64) -> Self {
         match word {
             0 => Self::Absent,
             1 => Self::Unmarked,
-            _ => Self::Marked(Rate::from_bps(word - 2).min(Rate::MAX)),
+            _ => Self::Marked(Rate::parse(word - 2)),
         }
+    }
+}
+
+impl Word for Option<Marking> {
+    fn emit(self) -> u64 {
+        self.map_or(u64::MAX, Marking::emit)
+    }
+
+    fn parse(word: u64) -> Self {
+        (word != u64::MAX).then(|| Marking::parse(word))
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 use tidemark_model::{Level, Rate};
 
-use super::{CONFIGURE, RETURNED, advertised_rate};
+use super::{Configure, Configured, Returned, advertised_rate};
 use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 
 /// Between tries of a write that has had no answer.
@@ -92,16 +92,16 @@ impl LinkControl for Control {
     }
 
     fn handle_report(&mut self, now: Duration, report: &Message) {
-        match (report.op, report.slot, report.values) {
-            (RETURNED, Some(slot), _) => self.count(now, slot),
-            (CONFIGURE, _, [room, weight, stamp]) if stamp >> 32 == u64::from(self.serial) => {
-                self.level = Some(advertised_rate(Rate::from_bps(room), weight));
-                self.answered = true;
-                self.purge = self.purge.and_then(|purge| purge.after(stamp as u32));
-                let busy = self.purge.is_some() || !self.alive.is_empty();
-                self.next_send = busy.then_some(now + REFRESH);
-            }
-            _ => {}
+        if let (Some(Returned {}), Some(slot)) = (report.parse(), report.slot) {
+            self.count(now, slot);
+        } else if let Some(Configured { room, weight, stamp }) = report.parse()
+            && stamp.serial == self.serial
+        {
+            self.level = Some(advertised_rate(room, weight));
+            self.answered = true;
+            self.purge = self.purge.and_then(|purge| purge.after(stamp.round));
+            let busy = self.purge.is_some() || !self.alive.is_empty();
+            self.next_send = busy.then_some(now + REFRESH);
         }
     }
 
@@ -109,7 +109,10 @@ impl LinkControl for Control {
         self.next_send.filter(|&at| at <= now)?;
         self.next_send = Some(now + if self.answered { REFRESH } else { RETRY });
         let alive = if self.purge.is_some() { self.alive.len() as u64 } else { u64::MAX };
-        Some(Message::new(CONFIGURE, None, [self.capacity.bps(), alive, self.serial.into()]))
+        Some(Message::new(
+            None,
+            Configure { capacity: self.capacity, alive, serial: self.serial.into() },
+        ))
     }
 
     fn deadline(&self) -> Option<Duration> {

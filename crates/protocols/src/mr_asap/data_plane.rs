@@ -2,7 +2,8 @@
 
 use tidemark_model::{Level, Rate, Terms};
 
-use super::{CONFIGURE, Cell, Limit, RETURNED, advertised_rate};
+use super::{Cell, Configure, Configured, Limit, Returned, Stamp, advertised_rate};
+use crate::message::Body;
 use crate::wire::{Flags, FlowId, Rm};
 use crate::{DataPlane, Hop, Message, Verdict};
 
@@ -178,7 +179,7 @@ impl DataPlane for Registers {
             Tag { owner: hop.flow, round: self.round, standing, version: cell.version };
         self.end_round_if_complete();
         if was == Standing::Absent && !ends && !rm.flags.contains(Flags::START) {
-            return Verdict::Report(RETURNED, [0; 3]);
+            return Verdict::Report(Returned {}.into());
         }
         Verdict::Pass
     }
@@ -198,12 +199,9 @@ impl DataPlane for Registers {
         Verdict::Pass
     }
 
-    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
-        if command.op != CONFIGURE {
-            return None;
-        }
-        let [capacity, alive, serial] = command.values;
-        self.capacity = Rate::from_bps(capacity).min(Rate::MAX);
+    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<Body> {
+        let Configure { capacity, alive, serial } = command.parse()?;
+        self.capacity = capacity;
         let excused = self.live.flows.saturating_sub(alive);
         // A flow that has just died may have been heard in this round.
         if excused > self.excused {
@@ -211,7 +209,8 @@ impl DataPlane for Registers {
         }
         self.excused = excused;
         self.end_round_if_complete();
-        Some([self.room().bps(), self.live.weight, serial << 32 | u64::from(self.built)])
+        let stamp = Stamp { serial: serial as u32, round: self.built };
+        Some(Configured { room: self.room(), weight: self.live.weight, stamp }.into())
     }
 
     fn level(&self) -> Option<Level> {

@@ -9,8 +9,9 @@ mod source;
 
 use tidemark_model::{Level, Rate, Weight};
 
+use crate::message::Word;
 use crate::wire::{Rm, WORDS};
-use crate::{Op, Protocol, Reflector};
+use crate::{Protocol, Reflector, messages};
 
 pub static MR_ASAP: Protocol = Protocol {
     name: "mr-asap",
@@ -20,6 +21,7 @@ pub static MR_ASAP: Protocol = Protocol {
     tolerance: 0.01,
     soft_state: true,
     measures_data: false,
+    data_header: None,
     lacks: &[],
     words: &["acr", "old_acr", "next_acr", "bids"],
     source: |setup| Box::new(source::AsapSource::new(setup)),
@@ -28,11 +30,44 @@ pub static MR_ASAP: Protocol = Protocol {
     link_control: |setup| Box::new(control::Control::new(setup)),
 };
 
-/// Command: `[C, the most flows that can be alive, serial]`. It is answered by `[what fixed rates
-/// leave of C, the weight that shares it, serial << 32 | the last complete round]`.
-const CONFIGURE: Op = Op(16);
-/// Report: a flow that the sums had lost or dropped has spoken again.
-const RETURNED: Op = Op(17);
+messages! {
+    /// Command, answered by [`Configured`].
+    struct Configure = 16 {
+        capacity: Rate,
+        /// The most flows that can be alive.
+        alive: u64,
+        serial: u64,
+    }
+
+    struct Configured = 16 {
+        /// What fixed rates leave of the capacity.
+        room: Rate,
+        /// The weight that shares that, in millionths.
+        weight: u64,
+        stamp: Stamp,
+    }
+
+    /// Report: a flow that the sums had lost or dropped has spoken again.
+    struct Returned = 17 {}
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Stamp {
+    /// The command's.
+    serial: u32,
+    /// The last complete round.
+    round: u32,
+}
+
+impl Word for Stamp {
+    fn parse(word: u64) -> Self {
+        Self { serial: (word >> 32) as u32, round: word as u32 }
+    }
+
+    fn emit(self) -> u64 {
+        u64::from(self.serial) << 32 | u64::from(self.round)
+    }
+}
 
 /// What holds a flow back, as far as its links can vouch for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 use tidemark_model::{Level, Rate};
 
-use super::{INSPECT, STEP, TOTALS};
+use super::{Inspect, Inspected, Step, Totals, TotalsSoFar};
 use crate::roster::{Roster, idle_level};
 use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 
@@ -116,6 +116,22 @@ impl Control {
         (self.epoch, self.epoch_began, self.next_command) = (self.epoch + 1, now, Some(now));
     }
 
+    fn handle_totals(&mut self, sum: Rate, heard: u64, epoch: u64) {
+        if epoch != self.epoch {
+            return;
+        }
+        let heard = usize::try_from(heard).unwrap_or(usize::MAX);
+        if heard >= self.roster.len() {
+            self.reclaimed.clear();
+        }
+        // The switch waits for silent flows too, in case they are back. An epoch without them ends
+        // when its command is repeated.
+        let is_complete = heard >= self.roster.len().saturating_sub(self.reclaimed.len());
+        if is_complete && !self.roster.is_empty() {
+            self.load = Some(sum);
+        }
+    }
+
     fn flows_changed(&mut self, now: Duration) {
         self.reset_gain();
         self.next_command = Some(now);
@@ -162,24 +178,13 @@ impl LinkControl for Control {
     }
 
     fn handle_report(&mut self, now: Duration, report: &Message) {
-        match (report.op, report.values) {
-            (INSPECT, [level, _, epoch]) if self.level.is_none() => {
-                self.level = Some(Level::from_bits(level));
-                (self.epoch, self.next_command) = (epoch.wrapping_add(1), Some(now));
-            }
-            (TOTALS | STEP, [sum, heard, epoch]) if epoch == self.epoch => {
-                let heard = usize::try_from(heard).unwrap_or(usize::MAX);
-                if heard >= self.roster.len() {
-                    self.reclaimed.clear();
-                }
-                // The switch waits for silent flows too, in case they are back. An epoch without
-                // them ends when its command is repeated.
-                let is_complete = heard >= self.roster.len().saturating_sub(self.reclaimed.len());
-                if is_complete && !self.roster.is_empty() {
-                    self.load = Some(Rate::from_bps(sum));
-                }
-            }
-            _ => {}
+        if let Some(Totals { sum, heard, epoch }) = report.parse() {
+            self.handle_totals(sum, heard, epoch);
+        } else if let Some(TotalsSoFar { sum, heard, epoch }) = report.parse() {
+            self.handle_totals(sum, heard, epoch);
+        } else if let (Some(Inspected { level, epoch, .. }), None) = (report.parse(), self.level) {
+            self.level = Some(level);
+            (self.epoch, self.next_command) = (epoch.wrapping_add(1), Some(now));
         }
     }
 
@@ -190,10 +195,10 @@ impl LinkControl for Control {
         self.next_command.take_if(|at| *at <= now)?;
         let Some(level) = self.level else {
             self.next_command = Some(now + PATIENCE);
-            return Some(Message::new(INSPECT, None, [0; 3]));
+            return Some(Message::new(None, Inspect {}));
         };
         self.next_command = (!self.roster.is_empty()).then_some(now + PATIENCE);
-        Some(Message::new(STEP, None, [level.bits(), self.roster.len() as u64, self.epoch]))
+        Some(Message::new(None, Step { level, flows: self.roster.len() as u64, epoch: self.epoch }))
     }
 
     fn deadline(&self) -> Option<Duration> {

@@ -2,7 +2,8 @@
 
 use tidemark_model::{Level, Rate};
 
-use super::{INSPECT, STEP, TOTALS};
+use super::{Inspect, Inspected, Step, Totals, TotalsSoFar};
+use crate::message::Body;
 use crate::wire::{Flags, FlowId, Rm};
 use crate::{DataPlane, Hop, Message, Verdict};
 
@@ -22,12 +23,6 @@ pub(super) struct Registers {
     heard: u64,
     sum: Rate,
     flows: Vec<FlowRegisters>,
-}
-
-impl Registers {
-    fn totals(&self) -> [u64; 3] {
-        [self.sum.bps(), self.heard, self.epoch]
-    }
 }
 
 impl DataPlane for Registers {
@@ -55,22 +50,22 @@ impl DataPlane for Registers {
         self.sum += rate;
         self.heard += 1;
         if self.heard == self.expected {
-            Verdict::Report(TOTALS, self.totals())
+            Verdict::Report(Totals { sum: self.sum, heard: self.heard, epoch: self.epoch }.into())
         } else {
             Verdict::Pass
         }
     }
 
-    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<[u64; 3]> {
-        let [level, expected, epoch] = command.values;
-        if command.op == STEP {
-            (self.level, self.expected) = (Level::from_bits(level), expected);
+    fn command(&mut self, _hop: Option<&Hop>, command: &mut Message) -> Option<Body> {
+        if let Some(Step { level, flows, epoch }) = command.parse() {
+            (self.level, self.expected) = (level, flows);
             if epoch == self.epoch {
-                return Some(self.totals());
+                return Some(TotalsSoFar { sum: self.sum, heard: self.heard, epoch }.into());
             }
             (self.epoch, self.heard, self.sum) = (epoch, 0, Rate::ZERO);
         }
-        (command.op == INSPECT).then_some([self.level.bits(), 0, self.epoch])
+        let Inspect {} = command.parse()?;
+        Some(Inspected { level: self.level, unused: 0, epoch: self.epoch }.into())
     }
 
     fn state_bytes(&self, flows: usize) -> usize {

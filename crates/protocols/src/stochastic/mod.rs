@@ -6,7 +6,9 @@
 mod control;
 mod data_plane;
 
-use crate::{Op, Protocol, RateSource, Reflector};
+use tidemark_model::{Level, Rate};
+
+use crate::{Protocol, RateSource, Reflector, messages};
 use control::{Control, Gain};
 
 pub static STOCHASTIC: Protocol = Protocol {
@@ -17,6 +19,7 @@ pub static STOCHASTIC: Protocol = Protocol {
     tolerance: 0.05,
     soft_state: true,
     measures_data: false,
+    data_header: None,
     lacks: &[],
     words: &[],
     source: |setup| Box::new(RateSource::new(setup)),
@@ -35,10 +38,17 @@ pub static HAYDEN: Protocol = Protocol {
     ..STOCHASTIC
 };
 
-/// Report: `[sum of rates, flows heard, epoch]`. Every flow has been heard in this epoch.
-const TOTALS: Op = Op(16);
-/// Command: `[η, flows, epoch]`. A new epoch clears the totals. For the present one, the answer is
-/// the totals so far.
-const STEP: Op = Op(17);
-/// Command, answered by `[η, 0, epoch]`. It changes nothing.
-const INSPECT: Op = Op(18);
+messages! {
+    /// Report: every flow has been heard in this epoch.
+    struct Totals = 16 { sum: Rate, heard: u64, epoch: u64 }
+
+    /// Command: sets η. A new epoch clears the totals, and the present one gets [`TotalsSoFar`].
+    struct Step = 17 { level: Level, flows: u64, epoch: u64 }
+
+    struct TotalsSoFar = 17 { sum: Rate, heard: u64, epoch: u64 }
+
+    /// Command, answered by [`Inspected`]. It changes nothing.
+    struct Inspect = 18 {}
+
+    struct Inspected = 18 { level: Level, unused: u64, epoch: u64 }
+}

@@ -1,7 +1,6 @@
 //! The events to come.
 
-/// Nanoseconds from the start of a run.
-pub type Time = u64;
+use tidemark_wire::Time;
 
 const DIGIT: u32 = 6;
 const BUCKETS: usize = 1 << DIGIT;

@@ -3,12 +3,10 @@
 use std::net::Ipv4Addr;
 
 use etherparse::PacketBuilder;
-use tidemark_model::LinkId;
 use tidemark_protocols::frame::{TTL, mac_of};
-use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, HEADERS_LEN, RM_PORT, Rm};
+use tidemark_protocols::wire::{DATA_PORT, DataHeader, FlowId, HEADERS_LEN, RM_PORT, Rm};
 
-use super::hosts::flow_id;
-use super::{Engine, FlowIndex};
+use super::Engine;
 use crate::Frame;
 
 /// Each flow has a pair of hosts of its own, numbered from here.
@@ -16,40 +14,27 @@ const FIRST_HOST: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 
 impl Engine<'_> {
     #[inline]
-    pub(super) fn capture_rm(&self, index: FlowIndex, rm: &Rm, arriving: bool) {
+    pub(super) fn capture_rm(&self, id: FlowId, rm: &Rm, arriving: bool) {
         if self.options.frames.is_some()
-            && let Some(flow) = self.flow(index)
+            && let Some(flow) = self.flows.get(id)
         {
             let payload = rm.emit(self.outcome.trace.flows[flow.trace as usize].name.as_bytes());
-            self.capture(index, RM_PORT, &payload, rm.is_backward(), arriving);
-        }
-    }
-
-    /// The notice by which the controller tells whoever reads a capture that a link has changed.
-    pub(super) fn capture_capacity_change(&self, id: LinkId) {
-        let mut flows = self.links[id.index()].iter().flat_map(|link| link.flows());
-        if let Some((index, _)) =
-            flows.find(|&(index, _)| self.flow(index).is_some_and(|flow| !flow.stopped))
-        {
-            let flags = Flags::BACKWARD | Flags::CHANGE | Flags::NOTICE;
-            let rm =
-                Rm { protocol: self.protocol.number, flags, flow: flow_id(index), ..Rm::default() };
-            self.capture_rm(index, &rm, true);
+            self.capture(id, RM_PORT, &payload, rm.is_backward(), arriving);
         }
     }
 
     #[inline]
-    pub(super) fn capture_data(&self, index: FlowIndex, arriving: bool) {
+    pub(super) fn capture_data(&self, id: FlowId, arriving: bool) {
         if self.options.frames.is_some() {
-            let mut payload = DataHeader { flow: flow_id(index) }.emit().to_vec();
-            let len = (self.frame_bytes as usize).saturating_sub(HEADERS_LEN);
+            let mut payload = DataHeader { flow: id }.emit().to_vec();
+            let len = self.frame_bytes.saturating_sub(HEADERS_LEN);
             payload.resize(len.max(DataHeader::LEN), 0);
-            self.capture(index, DATA_PORT, &payload, false, arriving);
+            self.capture(id, DATA_PORT, &payload, false, arriving);
         }
     }
 
-    fn capture(&self, index: FlowIndex, port: u16, payload: &[u8], backward: bool, arriving: bool) {
-        let Some((frames, flow)) = self.options.frames.zip(self.flow(index)) else { return };
+    fn capture(&self, id: FlowId, port: u16, payload: &[u8], backward: bool, arriving: bool) {
+        let Some((frames, flow)) = self.options.frames.zip(self.flows.get(id)) else { return };
         let [from, to] = [backward, !backward].map(|is_destination| {
             Ipv4Addr::from_bits(FIRST_HOST.to_bits() + 2 * flow.trace + u32::from(is_destination))
         });

@@ -1,88 +1,75 @@
-//! The event loop. Its handlers are split by where things happen: `changes` for the scenario's
-//! steps, `hosts` for the ends of flows, `data` for data packets, and `switches` for RM packets and
-//! the controller.
+//! The event loop. Its handlers are split by where things happen: `controller` drives the real
+//! controller's core, `switches` has entries, RM packets and commands, `hosts` the ends of flows, and
+//! `data` their data packets.
 
 mod agenda;
 mod capture;
-mod changes;
+mod controller;
 mod data;
+mod flow;
 mod hosts;
+mod link;
 mod switches;
-mod wire;
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use rustc_hash::FxHashMap;
-use tidemark_model::{LinkId, LinkTrace, Network, Scenario};
-use tidemark_protocols::Protocol;
-use tidemark_protocols::wire::{HEADERS_LEN, offset};
+use tidemark_core::Pool;
+use tidemark_model::{LinkId, LinkTrace, Scenario};
+use tidemark_protocols::frame::STANDARD_FRAME;
+use tidemark_protocols::wire::{FlowId, HEADERS_LEN, offset};
+use tidemark_protocols::{LinkSetup, Protocol};
+use tidemark_wire::{Time, Wire};
 
-use crate::{ControlCount, Options, Outcome, SimError};
-use agenda::{Agenda, Time};
-use hosts::Flow;
-use switches::{Channel, Link, Packets};
-use wire::{Data, Wire};
+use crate::{ControlCount, Fault, Options, Outcome, SimError};
+use agenda::Agenda;
+use controller::Controller;
+use flow::Flows;
+use link::{Data, Fluid, Link};
+use switches::{Heard, Packets};
 
-/// The size of a data frame unless the scenario says: a full Ethernet frame.
-const FRAME_BYTES: u32 = 1514;
 const RM_BYTES: usize = HEADERS_LEN + offset::NAME;
-/// From a switch to its controller and back, as measured on BMv2.
-const CONTROLLER_LATENCY: Duration = Duration::from_micros(1100);
 /// A scenario that does not say has data packets if they can cross at most this many links.
 const AFFORDABLE_HOPS: f64 = 50e6;
 
-/// Indexes [`Engine::flows`]. A flow that moves to another route gets a new one.
-type FlowIndex = u32;
-
 #[derive(Clone, Copy)]
 enum Event {
-    /// The scenario's next steps are due.
-    Steps,
     Fault(u32),
     Tick(u32),
     /// An RM packet reaches a switch.
     Rm(u32),
     /// A data frame reaches one of its flow's switches.
-    Data(FlowIndex, u8),
+    Data(Data),
     WireFree(LinkId),
     Report,
     Command,
-    LinkTimer(LinkId),
-    EndsTimer(FlowIndex),
-    SendData(FlowIndex),
-    PatternChange(FlowIndex),
-    /// A stopped flow's entries leave the switches.
-    Expire(FlowIndex),
-    /// The controller finds out whether a source is still silent.
-    Reclaim(FlowIndex),
-    EndSilence(FlowIndex),
+    ControllerTimer,
+    EndsTimer(FlowId),
+    SendData(FlowId),
+    PatternChange(FlowId),
+    EndSilence(FlowId),
 }
 
 pub struct Engine<'a> {
     scenario: &'a Scenario,
-    protocol: &'a Protocol,
+    protocol: &'static Protocol,
     options: Options<'a>,
-    has_background: bool,
-    frame_bytes: u64,
+    frame_bytes: usize,
+    /// Whether anything reads the links' byte counters.
+    counts_bytes: bool,
     now: Time,
     agenda: Agenda<Event>,
     rng: Pcg64Mcg,
-    network: Network,
-    /// `None` once a flow's entries are gone.
-    flows: Vec<Option<Box<Flow>>>,
-    /// For each name, its place in the trace, and the flow that runs under it.
-    names: FxHashMap<String, (u32, Option<FlowIndex>)>,
-    wires: Vec<Wire>,
-    /// `None` until a flow uses the link.
-    links: Vec<Option<Box<Link>>>,
-    /// Links whose flows may need another pace.
-    repace: VecDeque<LinkId>,
+    controller: Controller,
+    flows: Flows,
+    /// Each name's place in the trace.
+    traces: FxHashMap<String, u32>,
+    links: Vec<Link>,
+    /// By switch.
+    heard: Vec<Heard>,
     packets: Packets,
-    reports: Channel,
-    commands: Channel,
     outcome: Outcome,
 }
 
@@ -92,42 +79,58 @@ fn nanos(time: Duration) -> Time {
 }
 
 impl<'a> Engine<'a> {
-    pub fn new(scenario: &'a Scenario, protocol: &'a Protocol, options: Options<'a>) -> Self {
-        let tuning = &scenario.tuning;
-        let frame_bytes = u64::from(tuning.packet_size.unwrap_or(FRAME_BYTES).max(1));
-        let links = scenario.topology.links();
+    pub fn new(
+        scenario: &'a Scenario,
+        protocol: &'static Protocol,
+        options: Options<'a>,
+    ) -> Result<Self, SimError> {
+        let (tuning, links) = (&scenario.tuning, scenario.topology.links());
+        let frame_bytes = tuning.packet_size.unwrap_or(STANDARD_FRAME).max(1) as usize;
         let full_load: f64 = links.iter().map(|link| link.capacity.bps() as f64 / 8.0).sum();
         let most_hops = full_load * scenario.duration.as_secs_f64() / frame_bytes as f64;
         let data_packets =
             tuning.data_packets.unwrap_or(protocol.measures_data || most_hops <= AFFORDABLE_HOPS);
-        let one_way = nanos(tuning.controller_latency.unwrap_or(CONTROLLER_LATENCY)) / 2;
-        Self {
+        let background = scenario.has_background();
+        let link = |link: &tidemark_model::Link| Link {
+            switch: link.from,
+            data_plane: (protocol.data_plane)(&LinkSetup {
+                now: Duration::ZERO,
+                protocol: protocol.number,
+                capacity: link.capacity,
+                delay: link.delay,
+                background,
+                resumed: false,
+                tuning,
+            }),
+            wire: Wire::new(scenario, link),
+            used: false,
+            slots: Pool::default(),
+            offered_bytes: [0; 2],
+            fluid: Fluid::default(),
+            budget_from: 0,
+            level: Vec::new(),
+        };
+        Ok(Self {
             scenario,
             protocol,
             options,
-            has_background: scenario.has_background(),
             frame_bytes,
+            counts_bytes: background || protocol.data_header.is_some(),
             now: 0,
             agenda: Agenda::new(),
             rng: Pcg64Mcg::seed_from_u64(options.seed),
-            network: scenario.empty_network(),
-            flows: Vec::new(),
-            names: FxHashMap::default(),
-            wires: links
-                .iter()
-                .map(|link| Wire::new(scenario, link.capacity, link.delay, frame_bytes))
-                .collect(),
-            links: links.iter().map(|_| None).collect(),
-            repace: VecDeque::new(),
+            controller: Controller::new(scenario, protocol, &options)?,
+            flows: Flows::default(),
+            traces: FxHashMap::default(),
+            links: links.iter().map(link).collect(),
+            heard: vec![Heard::default(); scenario.topology.switches().len()],
             packets: Packets::default(),
-            reports: Channel::new(one_way),
-            commands: Channel::new(one_way),
             outcome: Outcome { data_packets, ..Outcome::default() },
-        }
+        })
     }
 
     pub fn run(mut self) -> Result<Outcome, SimError> {
-        self.agenda.push(0, Event::Steps);
+        self.begin()?;
         for (index, (at, _)) in self.options.faults.iter().enumerate() {
             self.agenda.push(nanos(*at), Event::Fault(index as u32));
         }
@@ -136,20 +139,17 @@ impl<'a> Engine<'a> {
         while let Some((now, event)) = self.agenda.pop().filter(|&(at, _)| at <= end) {
             self.now = now;
             match event {
-                Event::Steps => self.take_steps()?,
-                Event::Fault(index) => self.inject(&self.options.faults[index as usize].1),
+                Event::Fault(index) => self.inject(&self.options.faults[index as usize].1)?,
                 Event::Tick(tick) => self.tick(tick),
                 Event::Rm(packet) => self.receive_rm(packet),
-                Event::Data(flow, switch) => self.forward_data(Data { flow, switch }),
+                Event::Data(data) => self.forward_data(data),
                 Event::WireFree(link) => self.serve_wire(link),
-                Event::Report => self.receive_report(),
+                Event::Report => self.receive_report()?,
                 Event::Command => self.receive_command(),
-                Event::LinkTimer(link) => self.ring_link(link),
+                Event::ControllerTimer => self.ring_controller()?,
                 Event::EndsTimer(flow) => self.ring_ends(flow),
                 Event::SendData(flow) => self.send_data(flow),
                 Event::PatternChange(flow) => self.follow_pattern(flow),
-                Event::Expire(flow) => self.expire(flow),
-                Event::Reclaim(flow) => self.reclaim(flow),
                 Event::EndSilence(flow) => self.set_silent(flow, false),
             }
         }
@@ -172,14 +172,33 @@ impl<'a> Engine<'a> {
         loss > 0.0 && self.rng.random::<f64>() < loss
     }
 
+    fn inject(&mut self, fault: &Fault) -> Result<(), SimError> {
+        let Fault::Silence { flow: name, lasting } = fault else {
+            return self.restart_controller();
+        };
+        for id in self.flows.ids() {
+            if self.controller.core.flow(id).is_some_and(|flow| flow.name == *name) {
+                self.agenda.push(self.now + nanos(*lasting), Event::EndSilence(id));
+                self.set_silent(id, true);
+            }
+        }
+        Ok(())
+    }
+
     fn schedule_tick(&mut self, tick: u32) {
         let at = u128::from(nanos(self.scenario.duration)) * u128::from(tick);
         self.agenda.push((at / u128::from(Outcome::TICKS)) as Time, Event::Tick(tick));
     }
 
     fn tick(&mut self, tick: u32) {
+        if let Some(header) = self.protocol.data_header {
+            let links = self.scenario.topology.link_ids();
+            let bytes: u64 = links.map(|link| self.byte_counts(link).data).sum();
+            self.outcome.link_control_bytes = bytes / self.frame_bytes as u64 * header as u64;
+        }
         self.outcome.control_history.push(ControlCount {
             packets: self.outcome.trace.control_packets,
+            bytes: self.outcome.link_control_bytes + self.outcome.controller_bytes,
             last_packet: self.outcome.last_control_packet,
         });
         if let Some(progress) = self.options.progress {
@@ -190,22 +209,26 @@ impl<'a> Engine<'a> {
         }
     }
 
-    fn finish(mut self) -> Outcome {
-        let mut outcome = std::mem::take(&mut self.outcome);
-        outcome.trace.end = self.clock();
+    fn finish(self) -> Outcome {
+        let Self { mut outcome, controller: Controller { core, .. }, flows, .. } = self;
+        outcome.trace.end = Duration::from_nanos(self.now);
         outcome.packet_hops += outcome.trace.control_packets;
-        for (id, (wire, link)) in
-            self.scenario.topology.link_ids().zip(self.wires.iter().zip(self.links))
-        {
-            let level = link.map(|link| link.finish(id, &self.flows, &mut outcome));
-            if wire.used {
-                outcome.trace.links.push(LinkTrace {
-                    link: id,
-                    level: level.unwrap_or_default(),
-                    peak_queue_bytes: wire.peak_queue_bytes,
-                    dropped: wire.dropped,
-                });
-            }
+        for (id, link) in (0..).map(LinkId).zip(self.links).filter(|(_, link)| link.used) {
+            let most = link.slots.end() as usize;
+            let in_controller = core.link_task(id).map_or(0, |task| task.state_bytes(most));
+            outcome.controller_state_bytes = outcome.controller_state_bytes.max(in_controller);
+            outcome.switch_state_bytes =
+                outcome.switch_state_bytes.max(link.data_plane.state_bytes(most));
+            outcome.marks.extend(core.marks(id).filter_map(|(flow, mark)| {
+                let flow = flows.get(flow).filter(|flow| !flow.stopped)?;
+                Some((id, flow.trace as usize, mark?))
+            }));
+            outcome.trace.links.push(LinkTrace {
+                link: id,
+                level: if most > 0 { link.level } else { Vec::new() },
+                peak_queue_bytes: link.wire.peak_queue_bytes,
+                dropped: link.wire.dropped,
+            });
         }
         outcome
     }

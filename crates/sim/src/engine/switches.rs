@@ -1,305 +1,227 @@
-//! RM packets in switches, and the messages between switches and the controller. This is the twin
-//! of `p4/include/switch.p4`.
+//! Entries, RM packets and commands in switches. This is the twin of `p4/include/switch.p4`.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
-use rand::RngExt;
-use tidemark_model::{Level, LinkId, Rate};
-use tidemark_protocols::wire::{Flags, Rm};
-use tidemark_protocols::{
-    DataPlane, LinkControl, LinkSetup, Message, Op, Pace, Protocol, Slot, Verdict,
-};
+use tidemark_core::{Entry, FlowEntry, Key, Packet, Port, SwitchSlot, Write};
+use tidemark_model::{LinkId, Rate, SwitchId};
+use tidemark_protocols::frame::STANDARD_FRAME;
+use tidemark_protocols::message::{Body, ByteCounts, Sample, SendPacket, Sweep, Swept};
+use tidemark_protocols::wire::{Flags, FlowId, Rm};
+use tidemark_protocols::{Message, Pacer, Slot, Verdict};
+use tidemark_wire::Time;
 
-use super::agenda::{Alarm, Time};
-use super::data::Fluid;
-use super::hosts::Flow;
-use super::{Engine, Event, FlowIndex, nanos, record};
-use crate::Outcome;
+use super::agenda::Alarm;
+use super::flow::{Crossing, Flow, Role};
+use super::{Engine, Event, RM_BYTES, record};
 
-/// A flow, and which of its links this is.
-type Seat = (FlowIndex, u8);
+/// A flow, and which of its switches this is.
+type Place = (FlowId, u8);
 
-pub struct Link {
-    pub control: Box<dyn LinkControl>,
-    pub alarm: Alarm,
-    pub pace: Pace,
-    pub capacity: Rate,
-    pub fluid: Fluid,
-    data_plane: Box<dyn DataPlane>,
-    /// By slot. Free slots are used again, so its length is the most flows that the link had.
-    seats: Vec<Option<Seat>>,
-    free: Vec<Slot>,
-    level: Vec<(Duration, Level)>,
-}
+/// One bit for each of a switch's slots, which a sweep reads and clears.
+#[derive(Clone, Default)]
+pub struct Heard(Vec<u64>);
 
-impl Link {
-    pub fn new(protocol: &Protocol, setup: &LinkSetup) -> Self {
-        Self {
-            control: protocol.link(setup),
-            alarm: Alarm::default(),
-            pace: Pace::on_link(setup.tuning, 0, setup.capacity),
-            capacity: setup.capacity,
-            fluid: Fluid::default(),
-            data_plane: (protocol.data_plane)(setup),
-            seats: Vec::new(),
-            free: Vec::new(),
-            level: Vec::new(),
+impl Heard {
+    fn note(&mut self, SwitchSlot(slot): SwitchSlot) {
+        let word = slot as usize / 64;
+        if self.0.len() <= word {
+            self.0.resize(word + 1, 0);
         }
+        self.0[word] |= 1 << (slot % 64);
     }
 
-    pub fn seat(&mut self, flow: FlowIndex, hop: u8) -> Slot {
-        let slot = self.free.pop().unwrap_or_else(|| {
-            self.seats.push(None);
-            Slot(self.seats.len() as u32 - 1)
-        });
-        self.seats[slot.index()] = Some((flow, hop));
-        slot
-    }
-
-    pub fn unseat(&mut self, slot: Slot) {
-        self.seats[slot.index()] = None;
-        self.free.push(slot);
-    }
-
-    pub fn seated(&self) -> usize {
-        self.seats.len() - self.free.len()
-    }
-
-    pub fn flows(&self) -> impl Iterator<Item = (FlowIndex, Slot)> {
-        self.seats.iter().zip(0..).filter_map(|(seat, slot)| Some(((*seat)?.0, Slot(slot))))
-    }
-
-    /// Adds the link's figures to `outcome`, and returns its levels.
-    pub fn finish(
-        self,
-        id: LinkId,
-        flows: &[Option<Box<Flow>>],
-        outcome: &mut Outcome,
-    ) -> Vec<(Duration, Level)> {
-        let most = self.seats.len();
-        outcome.switch_state_bytes =
-            outcome.switch_state_bytes.max(self.data_plane.state_bytes(most));
-        outcome.controller_state_bytes =
-            outcome.controller_state_bytes.max(self.control.state_bytes(most));
-        outcome.marks.extend(self.flows().filter_map(|(index, slot)| {
-            let flow = flows[index as usize].as_ref().filter(|flow| !flow.stopped)?;
-            Some((id, flow.trace as usize, self.control.mark(slot)?))
-        }));
-        self.level
+    fn sweep(&mut self, word: u64) -> u64 {
+        self.0.get_mut(word as usize).map_or(0, std::mem::take)
     }
 }
 
-/// The RM packets on wires, each with its flow and the switch that it reaches next. They are kept
-/// here so that events stay small.
+/// The RM packets on wires, each with the switch that it reaches next. They are kept here so that
+/// events stay small.
 #[derive(Default)]
 pub struct Packets {
-    held: Vec<Option<(Seat, Rm)>>,
+    held: Vec<Option<(Place, Rm)>>,
     free: Vec<u32>,
 }
 
 impl Packets {
-    fn put(&mut self, seat: Seat, rm: Rm) -> u32 {
+    fn put(&mut self, place: Place, rm: Rm) -> u32 {
         let key = self.free.pop().unwrap_or_else(|| {
             self.held.push(None);
             self.held.len() as u32 - 1
         });
-        self.held[key as usize] = Some((seat, rm));
+        self.held[key as usize] = Some((place, rm));
         key
     }
 
-    fn take(&mut self, key: u32) -> Option<(Seat, Rm)> {
+    fn take(&mut self, key: u32) -> Option<(Place, Rm)> {
         self.free.push(key);
         self.held[key as usize].take()
     }
 }
 
-/// One direction between the switches and the controller.
-pub struct Channel {
-    latency: Time,
-    last_arrival: Time,
-    messages: VecDeque<(LinkId, Option<Seat>, Message)>,
-}
-
-impl Channel {
-    pub fn new(latency: Time) -> Self {
-        Self { latency, last_arrival: 0, messages: VecDeque::new() }
-    }
-
-    /// Returns when the message arrives.
-    fn send(&mut self, sent: Time, link: LinkId, seat: Option<Seat>, message: Message) -> Time {
-        self.messages.push_back((link, seat, message));
-        self.last_arrival = self.last_arrival.max(sent + self.latency);
-        self.last_arrival
-    }
-}
-
 impl Engine<'_> {
-    pub(super) fn link(&mut self, id: LinkId) -> &mut Link {
-        self.links[id.index()].as_deref_mut().expect("a link is opened before a flow uses it")
+    /// All of a flow's switches are written at the same instant, so it has one record for them all.
+    pub(super) fn write(&mut self, write: Write) {
+        for (key, entry) in write {
+            match (key, entry) {
+                (_, Some(Entry::Flow(entry))) => self.put_entry(entry),
+                (Key::Flow(id), None) => self.remove_flow(id),
+                _ => {}
+            }
+        }
+    }
+
+    fn put_entry(&mut self, entry: FlowEntry) {
+        let unset = Crossing { link: LinkId(u32::MAX), slot: Slot(0), switch_slot: entry.slot };
+        let now = self.clock();
+        let flow = self.flows.entry(entry.flow).get_or_insert_with(|| {
+            Box::new(Flow {
+                path: vec![unset; entry.hops.into()].into(),
+                terms: entry.terms,
+                background: entry.background,
+                trace: 0,
+                role: Role::Waiting,
+                pacer: Pacer::new(now),
+                frame_alarm: Alarm::default(),
+                stopped: false,
+                silent: false,
+            })
+        });
+        flow.terms = entry.terms;
+        if let Port::Link(link) = entry.ports[1]
+            && flow.path[usize::from(entry.index)].link != link
+        {
+            let slot = Slot(self.links[link.index()].slots.insert(()));
+            flow.path[usize::from(entry.index)] = Crossing { link, slot, ..unset };
+        }
+    }
+
+    pub(super) fn remove_flow(&mut self, id: FlowId) {
+        self.set_sending_rate(id, Rate::ZERO);
+        let Some(flow) = self.flows.entry(id).take() else { return };
+        for crossing in &flow.path {
+            let link = &mut self.links[crossing.link.index()];
+            link.slots.remove(crossing.slot.0);
+            link.data_plane.forget(crossing.slot);
+        }
     }
 
     /// A host's packet reaches its switch. Access links take no time.
-    pub(super) fn enter_network(&mut self, index: FlowIndex, switch: u8, rm: Rm) {
-        let packet = self.packets.put((index, switch), rm);
+    pub(super) fn enter_network(&mut self, place: Place, rm: Rm) {
+        let packet = self.packets.put(place, rm);
         self.agenda.push(self.now, Event::Rm(packet));
     }
 
     pub(super) fn receive_rm(&mut self, packet: u32) {
-        let Some((seat @ (index, switch), mut rm)) = self.packets.take(packet) else { return };
-        let Some(flow) = self.flow(index) else { return };
-        let Some(&(id, slot)) = flow.path.get(usize::from(switch)) else {
-            return self.send_rm(seat, rm);
+        let Some((place @ (id, index), mut rm)) = self.packets.take(packet) else { return };
+        let Some(flow) = self.flows.get(id) else { return };
+        let Some(&crossing) = flow.path.get(usize::from(index)) else {
+            return self.send_rm(place, rm);
         };
-        let (hop, now) = (flow.hop(index, switch), self.clock());
-        let link = self.link(id);
+        let (hop, now) = (flow.hop(id, index), self.clock());
+        let link = &mut self.links[crossing.link.index()];
         let verdict = if rm.is_backward() {
             link.data_plane.backward(&hop, &mut rm)
         } else {
+            self.heard[link.switch.index()].note(crossing.switch_slot);
             link.data_plane.forward(&hop, &mut rm)
         };
         if let Some(level) = link.data_plane.level() {
             record(&mut link.level, now, level);
         }
-        let report = match verdict {
-            Verdict::Pass => return self.send_rm(seat, rm),
-            Verdict::Report(op, values) => {
-                self.send_rm(seat, rm);
-                Message::new(op, Some(slot), values)
+        let (switch, report) =
+            (link.switch, |body| Packet::new(Some(crossing.link), Some(id), body));
+        match verdict {
+            Verdict::Pass => self.send_rm(place, rm),
+            Verdict::Report(body) => {
+                self.send_rm(place, rm);
+                self.send_report(switch, report(body), true);
             }
-            Verdict::HandOver(op) => {
-                Message { packet: Some(rm), ..Message::new(op, Some(slot), [0; 3]) }
+            Verdict::HandOver(body) => {
+                self.send_report(switch, Packet { rm: Some(rm), ..report(body) }, true);
             }
-        };
-        self.outcome.last_unasked_report = Some(now);
-        self.send_report(id, Some(seat), report);
+        }
     }
 
     /// Sends a packet on from a switch, in the direction that it says.
-    fn send_rm(&mut self, (index, switch): Seat, mut rm: Rm) {
-        let Some(flow) = self.flow(index) else { return };
+    fn send_rm(&mut self, (id, index): Place, mut rm: Rm) {
+        let Some(flow) = self.flows.get(id) else { return };
         let next = if rm.is_backward() {
-            rm.hop = switch;
-            if switch == 0 && rm.flags.contains(Flags::GRANT) {
+            rm.hop = index;
+            if index == 0 && rm.flags.contains(Flags::GRANT) {
                 rm.er = flow.terms.clamp(rm.er);
             }
-            switch.checked_sub(1).map(|next| (flow.path[usize::from(next)].0.reverse(), next))
+            index.checked_sub(1).map(|next| (flow.path[usize::from(next)].link.reverse(), next))
         } else {
-            rm.hop = switch + 1;
-            flow.path.get(usize::from(switch)).map(|&(link, _)| (link, switch + 1))
+            rm.hop = index + 1;
+            flow.path.get(usize::from(index)).map(|crossing| (crossing.link, index + 1))
         };
-        let Some((link, next)) = next else { return self.deliver_rm(index, rm) };
-        let wire = &mut self.wires[link.index()];
-        let arrival = match self.options.control_share {
-            Some(share) => wire.send_on_budget(self.now, share),
-            None => wire.send_control(self.now, rm.frame_len()),
-        };
-        let Some(at) = arrival else { return };
-        self.outcome.trace.control_packets += 1;
-        self.outcome.last_control_packet = Some(self.clock());
-        if !self.loses_control() {
-            let packet = self.packets.put((index, next), rm);
+        let Some((link, next)) = next else { return self.deliver_rm(id, rm) };
+        if let Some(at) = self.cross(link, rm.frame_len()).filter(|_| !self.loses_control()) {
+            let packet = self.packets.put((id, next), rm);
             self.agenda.push(at, Event::Rm(packet));
         }
     }
 
-    /// When a message counts as sent, or `None` if it is lost.
-    fn departure(&mut self) -> Option<Time> {
-        let late = match nanos(self.options.controller_jitter) {
-            0 => 0,
-            jitter => self.rng.random_range(0..jitter),
-        };
-        (!self.loses_control()).then_some(self.now + late)
-    }
-
-    fn send_report(&mut self, id: LinkId, seat: Option<Seat>, report: Message) {
-        self.outcome.reports += 1;
-        if let Some(sent) = self.departure() {
-            self.agenda.push(self.reports.send(sent, id, seat, report), Event::Report);
+    /// Puts an RM packet on a wire, and says when it reaches the far end, if it does.
+    fn cross(&mut self, id: LinkId, bytes: usize) -> Option<Time> {
+        let link = &mut self.links[id.index()];
+        link.used = true;
+        if self.protocol.data_header.is_some() {
+            // It stands for a header of a data frame, and is counted with those.
+            return link.wire.arrival(self.now, STANDARD_FRAME as usize);
         }
-    }
-
-    pub(super) fn receive_report(&mut self) {
-        let Some((id, seat, report)) = self.reports.messages.pop_front() else { return };
-        if seat.is_none_or(|(index, _)| self.flow(index).is_some()) {
-            let now = self.clock();
-            self.link(id).control.handle_report(now, &report);
-            self.poll_link(id);
-        }
-    }
-
-    pub(super) fn ring_link(&mut self, id: LinkId) {
-        let now = self.now;
-        if self.link(id).alarm.rings(now) {
-            self.poll_link(id);
-        }
-    }
-
-    /// Carries out a new link's first commands at once: a real one had them before any flow came.
-    pub(super) fn initialize_link(&mut self, id: LinkId) {
-        let now = self.clock();
-        while let Some(command) = self.link(id).control.poll_command(now) {
-            self.outcome.commands += 1;
-            self.execute(id, None, command);
-        }
-        self.poll_link(id);
-    }
-
-    fn poll_link(&mut self, id: LinkId) {
-        let now = self.clock();
-        while let Some(command) = self.link(id).control.poll_command(now) {
-            let seats = &self.link(id).seats;
-            let seat = command.slot.and_then(|slot| *seats.get(slot.index())?);
-            if seat.is_some() != command.slot.is_some() {
-                continue;
+        let arrival = match self.options.control_share {
+            Some(share) => {
+                let start = link.budget_from.max(self.now);
+                link.budget_from = start + (link.wire.time_for(RM_BYTES) as f64 / share) as Time;
+                link.wire.arrival(start, RM_BYTES)
             }
-            self.outcome.commands += 1;
-            if let Some(sent) = self.departure() {
-                self.agenda.push(self.commands.send(sent, id, seat, command), Event::Command);
-            }
-        }
-        let link = self.link(id);
-        if let Some(level) = link.control.level() {
-            record(&mut link.level, now, level);
-        }
-        if let Some(at) = link.control.deadline().map(|deadline| self.wake_time(deadline))
-            && self.link(id).alarm.set(at)
-        {
-            self.agenda.push(at, Event::LinkTimer(id));
-        }
+            None => link.wire.express(self.now, bytes),
+        }?;
+        self.outcome.trace.control_packets += 1;
+        self.outcome.link_control_bytes += bytes as u64;
+        self.outcome.last_control_packet = Some(self.clock());
+        Some(arrival)
     }
 
-    pub(super) fn receive_command(&mut self) {
-        if let Some((id, seat, command)) = self.commands.messages.pop_front() {
-            self.execute(id, seat, command);
-        }
-    }
-
-    fn execute(&mut self, id: LinkId, seat: Option<Seat>, mut command: Message) {
-        let hop = seat.and_then(|(index, at)| Some(self.flow(index)?.hop(index, at)));
-        if hop.is_some() != seat.is_some() {
+    pub(super) fn execute(&mut self, switch: SwitchId, command: Packet) {
+        let Packet { link, flow: id, body, rm } = command;
+        let flow = id.and_then(|id| Some((id, self.flows.get(id)?)));
+        if flow.is_some() != id.is_some() {
             return;
         }
-        let answer = match command.op {
-            Op::SEND => None,
-            Op::SAMPLE => Some(self.sample(id)),
-            _ => self.link(id).data_plane.command(hop.as_ref(), &mut command),
+        // A command that names no link is for the flow's first switch.
+        let index =
+            |flow: &Flow| flow.path.iter().position(|it| Some(it.link) == link).unwrap_or(0);
+        let place = flow.map(|(id, flow)| (id, index(flow) as u8));
+        let hop = flow.zip(place).map(|((_, flow), (id, index))| flow.hop(id, index));
+        let mut command = Message { body, slot: hop.map(|hop| hop.slot), packet: rm };
+        let answer: Option<Body> = if let Some(Sweep { word }) = body.parse() {
+            Some(
+                Swept { word, heard: self.heard[switch.index()].sweep(word), unanswered: 0 }.into(),
+            )
+        } else if let Some(Sample {}) = body.parse() {
+            link.map(|link| self.byte_counts(link).into())
+        } else if let Some(SendPacket {}) = body.parse() {
+            None
+        } else {
+            link.and_then(|link| {
+                self.links[link.index()].data_plane.command(hop.as_ref(), &mut command)
+            })
         };
-        if let Some(values) = answer {
-            self.send_report(id, seat, Message::new(command.op, command.slot, values));
+        if let Some(body) = answer {
+            self.send_report(switch, Packet::new(link, id, body), false);
         }
-        if let Some((seat, rm)) = seat.zip(command.packet) {
-            self.send_rm(seat, rm);
+        if let Some((place, rm)) = place.zip(command.packet) {
+            self.send_rm(place, rm);
         }
     }
 
-    fn sample(&mut self, id: LinkId) -> [u64; 3] {
-        let now = self.now;
-        let [data, background] = if self.outcome.data_packets {
-            self.wires[id.index()].offered_bytes
-        } else {
-            self.link(id).fluid.bytes(now)
-        };
-        [data, background, now / 1000]
+    pub(super) fn byte_counts(&mut self, id: LinkId) -> ByteCounts {
+        let link = &mut self.links[id.index()];
+        let [data, background] =
+            if self.outcome.data_packets { link.offered_bytes } else { link.fluid.bytes(self.now) };
+        ByteCounts { data, background, at: Duration::from_nanos(self.now) }
     }
 }

@@ -152,7 +152,10 @@ fn a_capture_shows_when_a_capacity_changed() {
     let more = "[[event]]\nat = '500ms'\nlink = ['sw1', 'sw2']\ncapacity = '8Mbps'";
     let packets = received(&bundled_with("peer-to-peer", "gmm", more));
     let changes = packets.iter().filter(|(_, rm)| rm.flags.contains(Flags::CHANGE));
-    assert_eq!(changes.map(|(at, _)| *at).collect::<Vec<_>>(), [ms(500)]);
+    assert_eq!(
+        changes.map(|(at, _)| *at).collect::<Vec<_>>(),
+        [ms(500) + Duration::from_micros(550)]
+    );
 }
 
 #[test]

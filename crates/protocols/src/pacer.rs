@@ -9,11 +9,11 @@ const CATCH_UP: Duration = Duration::from_millis(30);
 const SMALLEST_FRAME: u64 = 64;
 
 /// Credit is in units of 10^-9 bit, so that a rate times nanoseconds is exact.
-const CREDIT_PER_BYTE: u128 = 8_000_000_000;
+const CREDIT_PER_BYTE: u64 = 8_000_000_000;
 
 /// How large frames are.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Sizing {
+pub struct Sizing {
     pub fixed: Option<u32>,
     pub largest: u32,
     /// Frames shrink until one leaves this often, so that the receiver can measure a slow flow in a
@@ -21,11 +21,18 @@ pub(crate) struct Sizing {
     pub spacing: Duration,
 }
 
+impl Sizing {
+    /// Frames of one size, whatever the rate.
+    pub fn fixed(bytes: u32) -> Self {
+        Self { fixed: Some(bytes), largest: bytes, spacing: Duration::ZERO }
+    }
+}
+
 #[derive(Debug)]
-pub(crate) struct Pacer {
+pub struct Pacer {
     rate: Rate,
     frame: usize,
-    credit: u128,
+    credit: u64,
     updated: Duration,
 }
 
@@ -41,9 +48,15 @@ impl Pacer {
 
     /// Chooses the size of frames that suits `rate`.
     pub fn size_for(&mut self, rate: Rate, Sizing { fixed, largest, spacing }: Sizing) {
-        let fitting = (u128::from(rate.bps()) * spacing.as_nanos() / CREDIT_PER_BYTE) as u64;
+        let fitting = earned(rate, spacing) / CREDIT_PER_BYTE;
         self.frame =
-            fixed.map_or(fitting, u64::from).clamp(SMALLEST_FRAME, largest.into()) as usize;
+            fixed.map_or(fitting, u64::from).max(SMALLEST_FRAME).min(largest.into()) as usize;
+    }
+
+    /// Counts `share` of the next frame as earned, so that flows which start together do not send
+    /// in step.
+    pub fn start_at_phase(&mut self, share: f64) {
+        self.credit = (self.cost() as f64 * share) as u64;
     }
 
     pub fn rate(&self) -> Rate {
@@ -58,20 +71,24 @@ impl Pacer {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        let rate = u128::from(self.rate.bps());
-        (rate > 0).then(|| self.updated + Duration::from_nanos(self.cost().saturating_sub(self.credit).div_ceil(rate) as u64))
+        let (owed, bps) = (self.cost().saturating_sub(self.credit), self.rate.bps());
+        (bps > 0).then(|| self.updated + Duration::from_nanos(owed.div_ceil(bps)))
     }
 
-    fn cost(&self) -> u128 {
-        self.frame as u128 * CREDIT_PER_BYTE
+    fn cost(&self) -> u64 {
+        self.frame as u64 * CREDIT_PER_BYTE
     }
 
     fn earn(&mut self, now: Duration) {
-        let over = |time: Duration| u128::from(self.rate.bps()) * time.as_nanos();
-        self.credit = (self.credit + over(now.saturating_sub(self.updated)))
-            .min(self.cost() + over(CATCH_UP));
+        let most = self.cost().saturating_add(earned(self.rate, CATCH_UP));
+        let more = earned(self.rate, now.saturating_sub(self.updated));
+        self.credit = self.credit.saturating_add(more).min(most);
         self.updated = self.updated.max(now);
     }
+}
+
+fn earned(rate: Rate, time: Duration) -> u64 {
+    rate.bps().saturating_mul(time.as_nanos() as u64)
 }
 
 #[cfg(test)]

@@ -1,0 +1,246 @@
+//! What people see of the controller: a copy of its contracts, and what agents and links have said.
+//!
+//! It follows the core's news on a thread of its own. No rate depends on anything here.
+
+mod listing;
+mod recording;
+mod seen;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use tidemark_core::{HostId, News};
+use tidemark_model::{Level, LinkId, Network, Rate, SwitchId};
+use tidemark_proto::control::internal::{AgentReport, FlowSample, Observation};
+use tidemark_proto::control::v1::{FlowStatus, NetworkStatus, SwitchStatus};
+use tidemark_protocols::wire::FlowId;
+use tokio::sync::{oneshot, watch};
+
+use crate::options::Options;
+use listing::Listing;
+use recording::Recorders;
+use seen::{Seen, SeenFlows};
+
+const LATENCIES_KEPT: usize = 101;
+
+type Job = Box<dyn FnOnce(&mut Board) + Send>;
+
+#[derive(Clone)]
+pub(crate) struct BoardHandle(mpsc::Sender<Job>);
+
+impl BoardHandle {
+    pub fn tell(&self, job: impl FnOnce(&mut Board) + Send + 'static) {
+        _ = self.0.send(Box::new(job));
+    }
+
+    /// `None` if the board's thread has failed.
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Board) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.tell(|board| _ = reply.send(job(board)));
+        answer.await.ok()
+    }
+}
+
+pub struct Board {
+    listing: Listing,
+    network: Network,
+    /// The Unix time at which the scenario began.
+    origin: watch::Sender<Option<Duration>>,
+    flows: SeenFlows,
+    switches: Vec<SwitchStatus>,
+    refusals: BTreeMap<SwitchId, String>,
+    /// For each host with an agent: the number of its connection, and its process id.
+    agents: HashMap<HostId, (u64, u32)>,
+    levels: Vec<Option<Level>>,
+    /// Reports that switches sent unasked.
+    pub(crate) change_reports: u64,
+    recent_latencies: VecDeque<Duration>,
+    latency_histogram: Histogram,
+    recorders: Recorders,
+}
+
+impl Board {
+    /// `network` is the core's, before it has done anything.
+    pub fn new(options: &Options, network: Network) -> Self {
+        let topology = network.topology();
+        let switches = topology.switches().iter().zip(&options.switches);
+        let switches = switches.map(|(switch, (address, device_id))| SwitchStatus {
+            name: switch.name.clone(),
+            address: address.to_string(),
+            device_id: *device_id,
+            ready: false,
+        });
+        Self {
+            listing: Listing::new(options),
+            origin: watch::Sender::new(None),
+            flows: SeenFlows::default(),
+            switches: switches.collect(),
+            refusals: BTreeMap::new(),
+            agents: HashMap::new(),
+            levels: vec![None; topology.links().len()],
+            change_reports: 0,
+            recent_latencies: VecDeque::new(),
+            latency_histogram: Histogram::new(exponential_buckets(0.000_125, 2.0, 14)),
+            recorders: Recorders::new(topology),
+            network,
+        }
+    }
+
+    pub(crate) fn spawn(mut self) -> std::io::Result<BoardHandle> {
+        let (jobs, queue) = mpsc::channel::<Job>();
+        std::thread::Builder::new().name("board".into()).spawn(move || {
+            for job in queue {
+                job(&mut self);
+                self.recorders.flush();
+            }
+        })?;
+        Ok(BoardHandle(jobs))
+    }
+
+    /// `at` is the Unix time of the news.
+    pub fn handle_news(&mut self, at: Duration, news: News) {
+        match news {
+            News::Began(origin) => _ = self.origin.send_replace(Some(origin)),
+            News::Changed { at, time, change } => {
+                self.network.apply(time, &change).expect("the core has made the same change");
+                self.recorders.change(at, &change);
+            }
+            News::Skipped(at, why) => {
+                tracing::warn!("skipping the scenario's step at {at:?}: {why}")
+            }
+            News::Wire { link, capacity, cut } => self.recorders.wire(link, capacity, cut),
+            News::Started(started) => self.flows.start(*started),
+            News::Stopped(flow) => self.flows.stop(flow),
+            News::Retired(flow) => self.flows.remove(flow),
+            News::Silent(flow, silent) => self.note_silence(flow, silent),
+            News::Delivered(flow, bytes) => self.note_delivered(flow, at, bytes),
+            News::Level(link, level) => {
+                self.levels[link.index()] = Some(level);
+                self.recorders.level(at, link, level);
+            }
+            News::SwitchReady(switch, ready) => self.switches[switch.index()].ready = ready,
+            News::SwitchRefuses(switch, Some(reason)) => {
+                tracing::error!("switch {}: {reason}", self.switches[switch.index()].name);
+                self.refusals.insert(switch, reason);
+            }
+            News::SwitchRefuses(switch, None) => _ = self.refusals.remove(&switch),
+            News::Latency(latency) => {
+                self.latency_histogram.observe(latency.as_secs_f64());
+                self.recent_latencies.push_front(latency);
+                self.recent_latencies.truncate(LATENCIES_KEPT);
+            }
+            News::Warning(warning) => tracing::warn!("{warning}"),
+        }
+    }
+
+    fn note_silence(&mut self, flow: FlowId, silent: bool) {
+        let Some(seen) = self.flows.get_mut(flow) else { return };
+        seen.silent = silent;
+        if silent {
+            tracing::warn!("flow {} has fallen silent; its share goes to the others", seen.name);
+        }
+    }
+
+    fn note_delivered(&mut self, flow: FlowId, at: Duration, bytes: u64) {
+        let is_background =
+            |seen: &Seen| self.network.flow(&seen.name).is_some_and(|it| it.is_background());
+        if let Some(seen) = self.flows.get_mut(flow).filter(|seen| !is_background(seen)) {
+            seen.note_delivered(at, bytes);
+            self.recorders.sample(|all| &mut all.delivered, seen, at, bytes);
+        }
+    }
+
+    pub(crate) fn attach_agent(&mut self, host: HostId, serial: u64, pid: u32) {
+        self.agents.insert(host, (serial, pid));
+    }
+
+    pub(crate) fn detach_agent(&mut self, host: HostId, serial: u64) {
+        self.agents.retain(|&other, &mut (its, _)| (other, its) != (host, serial));
+    }
+
+    /// A host is heard only about its own end of its own flows.
+    pub(crate) fn handle_agent_report(&mut self, host: HostId, report: AgentReport) {
+        let parts = |it: &FlowSample| (FlowId(it.flow), Duration::from_nanos(it.at), it.value);
+        let is_source = |seen: &&mut Seen| seen.hosts[0] == host;
+        for (id, at, bps) in report.allowed.iter().map(parts) {
+            if let Some(seen) = self.flows.get_mut(id).filter(is_source) {
+                seen.note_allowed(at, Rate::from_bps(bps).min(Rate::MAX));
+                self.recorders.sample(|all| &mut all.allowed, seen, at, bps);
+            }
+        }
+        for (id, at, bps) in report.sending.iter().map(parts) {
+            if let Some(seen) = self.flows.get_mut(id).filter(is_source) {
+                self.recorders.sample(|all| &mut all.sending, seen, at, bps);
+            }
+        }
+        for (id, at, bytes) in report.delivered.iter().map(parts) {
+            if self.flows.get_mut(id).is_some_and(|seen| seen.hosts[1] == host) {
+                self.note_delivered(id, at, bytes);
+            }
+        }
+        for (id, at, bps) in report.demand.iter().map(parts) {
+            if let Some(seen) = self.flows.get_mut(id).filter(is_source) {
+                seen.demand = Some(Rate::from_bps(bps)).filter(|&demand| demand < Rate::MAX);
+                self.recorders.change(at, &seen.measured_demand(&self.network));
+            }
+        }
+        for problem in report.problems {
+            if let Some(seen) = self.flows.get_mut(FlowId(problem.flow)).filter(is_source) {
+                seen.problem = Some(problem.text).filter(|text| !text.is_empty());
+                seen.problem.iter().for_each(|text| tracing::warn!("flow {}: {text}", seen.name));
+            }
+        }
+    }
+
+    pub(crate) fn watch_origin(&self) -> watch::Receiver<Option<Duration>> {
+        self.origin.subscribe()
+    }
+
+    pub(crate) fn add_recorder(
+        &mut self,
+        samples: bool,
+    ) -> tokio::sync::mpsc::Receiver<Observation> {
+        self.recorders.add(samples)
+    }
+
+    pub(crate) fn latency_histogram(&self) -> Histogram {
+        self.latency_histogram.clone()
+    }
+
+    pub(crate) fn links_in_use(&self) -> Vec<LinkId> {
+        let mut links =
+            Vec::from_iter(self.network.flows().flat_map(|it| &it.route.links).copied());
+        links.sort_unstable();
+        links.dedup();
+        links
+    }
+
+    /// `now` is the Unix time, and `mark` gives a flow's marking bit at a link.
+    pub fn list_flows(
+        &self,
+        now: Duration,
+        mark: impl Fn(FlowId, LinkId) -> Option<bool>,
+    ) -> Vec<FlowStatus> {
+        let time = self.origin.borrow().map_or(Duration::ZERO, |origin| now.saturating_sub(origin));
+        self.listing.flows(&self.network, &self.flows, [now, time], mark)
+    }
+
+    pub fn status(&self) -> NetworkStatus {
+        let mut latencies = Vec::from(self.recent_latencies.clone());
+        latencies.sort_unstable();
+        let pid = |host| self.agents.get(&host).map(|&(_, pid)| pid);
+        let mut status = NetworkStatus {
+            switches: self.switches.clone(),
+            change_reports: self.change_reports,
+            loop_latency_s: latencies.get(latencies.len() / 2).map(Duration::as_secs_f64),
+            ..self.listing.status(&self.network, &self.flows, &self.levels, pid)
+        };
+        status.warnings = listing::warnings(&status, &self.network, &self.flows, &self.refusals);
+        status
+    }
+}

@@ -1,0 +1,113 @@
+//! What one switch's tables hold, so that a write sends only the difference.
+//!
+//! P4Runtime wants to be told whether a row is new, and a batch may fail in part. So the core's writes,
+//! which can be repeated freely, are turned into updates here, and each update's fate is noted.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use tidemark_core::{Key, Write};
+use tidemark_proto::p4::v1::entity::Entity;
+use tidemark_proto::p4::v1::update::Type;
+use tidemark_proto::p4::v1::{self as p4};
+
+use super::dialect::{Dialect, Rendering};
+use super::errors::UpdateError;
+use super::rows::{Action, RowKey, from_table_entry, to_table_entry, update};
+
+#[derive(Default)]
+pub struct Mirror {
+    /// Each row, and the key that it stands for.
+    held: BTreeMap<RowKey, (Action, Key)>,
+    rows: HashMap<Key, BTreeSet<RowKey>>,
+}
+
+/// The updates that make a write.
+pub struct Plan {
+    pub updates: Vec<p4::Update>,
+    /// For each update: its key, and unless it is a meter's, what it does to a row.
+    effects: Vec<(Key, Option<RowChange>)>,
+}
+
+/// `None` deletes.
+type RowChange = (RowKey, Option<Action>);
+
+impl Mirror {
+    /// For a switch whose tables were found to hold `entries`.
+    pub fn new(entries: &[p4::TableEntry]) -> Self {
+        let mut mirror = Self::default();
+        for (row, action) in entries.iter().map(from_table_entry) {
+            mirror.set(row, action, Key::Leftovers);
+        }
+        mirror
+    }
+
+    fn set(&mut self, row: RowKey, action: Option<Action>, key: Key) {
+        if let Some((_, owner)) = self.held.remove(&row)
+            && let Some(rows) = self.rows.get_mut(&owner)
+            && rows.remove(&row)
+            && rows.is_empty()
+        {
+            self.rows.remove(&owner);
+        }
+        if let Some(action) = action {
+            self.rows.entry(key).or_default().insert(row.clone());
+            self.held.insert(row, (action, key));
+        }
+    }
+
+    /// To be followed by [`settle`](Self::settle).
+    pub fn plan(&mut self, dialect: &Dialect, write: &Write) -> Plan {
+        // A row that passes from one key to another is not deleted in between.
+        let (mut wanted, mut meters) = (BTreeMap::new(), Vec::new());
+        for (key, _) in write {
+            let old_rows = self.rows.get(key).into_iter().flatten();
+            wanted.extend(old_rows.map(|row| (row.clone(), (None, *key))));
+        }
+        for (key, entry) in write {
+            match entry.as_ref().map(|entry| dialect.render(entry)) {
+                Some(Rendering::Rows(rows)) => {
+                    wanted
+                        .extend(rows.into_iter().map(|(row, action)| (row, (Some(action), *key))));
+                }
+                Some(Rendering::Meter(update)) => meters.push((update, (*key, None))),
+                None => {}
+            }
+        }
+        let mut steps = Vec::new();
+        for (row, (action, key)) in wanted {
+            let kind = match (self.held.get(&row), &action) {
+                (Some((held, _)), Some(new)) if held == new => {
+                    self.set(row, action, key);
+                    continue;
+                }
+                (_, None) => Type::Delete,
+                (Some(_), _) => Type::Modify,
+                (None, _) => Type::Insert,
+            };
+            let entry = Entity::TableEntry(to_table_entry(&row, action.as_ref()));
+            steps.push((update(kind, entry), (key, Some((row, action)))));
+        }
+        // Deletions go first, to make room.
+        steps.sort_by_key(|(update, _)| update.r#type() != Type::Delete);
+        let (updates, effects) = steps.into_iter().chain(meters).unzip();
+        Plan { updates, effects }
+    }
+
+    /// Notes that the switch took the plan's updates, but for `failures`, which are by index. Returns
+    /// what the core is to be told of those.
+    pub fn settle(
+        &mut self,
+        plan: Plan,
+        failures: &BTreeMap<usize, UpdateError>,
+    ) -> Vec<(Key, String)> {
+        let mut refused = Vec::new();
+        for (index, (key, row)) in plan.effects.into_iter().enumerate() {
+            match (failures.get(&index), row) {
+                (Some(error), _) => refused.push((key, error.to_string())),
+                (None, Some((row, action))) => self.set(row, action, key),
+                (None, None) => {}
+            }
+        }
+        refused
+    }
+}

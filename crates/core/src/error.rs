@@ -1,0 +1,26 @@
+//! Why a request was not carried out.
+
+use tidemark_model::Refusal;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// It would overbook a link, or names something that is not there.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("flow {flow}: {why}")]
+    Hosts { flow: String, why: String },
+    #[error("the limit is {limit} flows on a switch, and switch {switch} would have more")]
+    SwitchFull { switch: String, limit: u32 },
+    #[error(
+        "the limit is {limit} flows in the whole network with this P4 program; one that is compiled \
+         with this release's includes takes that many on each switch"
+    )]
+    NetworkFull { limit: u32 },
+    #[error("{waiting} changes are waiting for a slow switch or disk; try again later")]
+    Busy { waiting: usize },
+    #[error("switch {switch}: {reason}; the request changed nothing")]
+    SwitchRefused { switch: String, reason: String },
+    /// The only error after which the request may have taken effect.
+    #[error("the change could not be stored: {0}")]
+    Store(String),
+}

@@ -1,0 +1,440 @@
+//! What is in force: the flows in the switches, the links and the agents.
+//!
+//! A change is first proposed, which only the switches' tables see. It is then either taken back, or
+//! activated, which tells the links and the agents. A flow's life is the same everywhere: pending,
+//! active, lingering for its last packets, and retired.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tidemark_model::{Flow, LinkId, Network, Rate, SwitchId};
+use tidemark_protocols::wire::FlowId;
+
+use crate::action::{Action, FlowOrder, News, Outbox, Started};
+use crate::agents::Agents;
+use crate::entry::{End, Entry, Key, SwitchSlot};
+use crate::error::Error;
+use crate::event::Now;
+use crate::flows::{Deal, Flows, Installed, Phase};
+use crate::links::Links;
+use crate::liveness::Liveness;
+use crate::pacing::Pacing;
+use crate::police::Police;
+use crate::routes::Routes;
+use crate::setup::Setup;
+use crate::stored::Saved;
+use crate::tables::{Due, Tables};
+
+/// Besides a few round trips, how long a stopped flow's entries wait for its last packets.
+const LINGER: Duration = Duration::from_millis(150);
+
+/// One step of a proposal.
+enum Edit {
+    Install(FlowId),
+    /// With the flow's name, since it may be retired early to make room.
+    Withdraw(FlowId, String),
+    /// With what was proposed for the flow before.
+    Update(FlowId, Option<Box<Deal>>),
+}
+
+pub(crate) struct Fabric {
+    setup: Setup,
+    pub flows: Flows,
+    pub tables: Tables,
+    pub routes: Routes,
+    pub links: Links,
+    pub pacing: Pacing,
+    pub agents: Agents,
+    pub police: Police,
+    pub liveness: Liveness,
+    proposal: Vec<Edit>,
+    lingering: BTreeSet<(Duration, FlowId)>,
+    /// Flows that are up but not in the switches, for want of slots.
+    homeless: BTreeSet<String>,
+}
+
+impl Fabric {
+    /// Takes over the flows that an earlier controller left. Those that cannot keep their ids and
+    /// slots are [`take_homeless`](Self::take_homeless).
+    pub fn restore(
+        now: Now,
+        setup: &Setup,
+        network: &Network,
+        saved: &Saved,
+        out: &mut Outbox,
+    ) -> Self {
+        let hosts = setup.hosts.switches();
+        let mut fabric = Self {
+            flows: Flows::new(setup, saved.progress.issued),
+            tables: Tables::new(setup.topology.switches().len()),
+            agents: Agents::new(hosts.len()),
+            routes: Routes::new(if setup.trusting { Vec::new() } else { hosts }),
+            links: Links::new(setup),
+            pacing: Pacing::new(setup),
+            police: Police::new(&setup.scenario.tuning, setup.protocol.soft_state),
+            liveness: Liveness::new(setup),
+            proposal: Vec::new(),
+            lingering: BTreeSet::new(),
+            homeless: BTreeSet::new(),
+            setup: setup.clone(),
+        };
+        fabric.routes.follow(network, &mut fabric.tables);
+        saved.links.values().for_each(|it| fabric.set_capacity(now, it.link, it.capacity, out));
+        for stored in saved.flows_in_order() {
+            let Some(flow) = network.flow(&stored.spec.name).filter(|flow| !flow.down) else {
+                continue;
+            };
+            let old_place =
+                |id| Some((id, fabric.flows.old_place(&flow.route, id, &stored.slots)?));
+            let place = stored.id.map(FlowId).and_then(old_place);
+            if let Some(flow) = fabric.install(place, flow, network) {
+                flow.inherited = true;
+            }
+        }
+        fabric.activate(now, now.unix, out);
+        fabric.flows.iter().for_each(|flow| fabric.agents.inherit(flow));
+        fabric
+    }
+
+    pub fn take_homeless(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.homeless).into_iter().collect()
+    }
+
+    /// Refuses a new flow that its hosts cannot carry.
+    pub fn check_hosts(&self, flow: &Flow, network: &Network) -> Result<(), Error> {
+        let refuse = |why: String| Err(Error::Hosts { flow: flow.spec.name.clone(), why });
+        let hosts = match self.setup.hosts.ends(flow) {
+            Ok(hosts) => hosts,
+            Err(why) => return refuse(why),
+        };
+        let tidemark_model::Traffic::Match(port) = &flow.spec.traffic else { return Ok(()) };
+        if self.agents.can_shape(hosts[0]) == Some(false) {
+            return refuse(format!(
+                "matching {port} needs hosts that run applications, and an embedded network has \
+                 none; use --on mininet"
+            ));
+        }
+        let is_twin = |other: &&Flow| {
+            other.spec.traffic == flow.spec.traffic
+                && other.name() != flow.name()
+                && self.setup.hosts.ends(other) == Ok(hosts)
+        };
+        match (!self.setup.trusting).then(|| network.flows().find(is_twin)).flatten() {
+            Some(twin) => refuse(format!(
+                "flow {} already matches {port} between the same hosts",
+                twin.name()
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// How long the proposal is, for [`take_back`](Self::take_back).
+    pub fn mark(&self) -> usize {
+        self.proposal.len()
+    }
+
+    /// Proposes that the flows called `names` follow the network. Those that are `fresh` get new ids
+    /// even if their routes are the same. If it is `optional`, full switches refuse it.
+    pub fn propose(
+        &mut self,
+        now: Now,
+        (names, fresh): (&[String], &BTreeSet<String>),
+        network: &Network,
+        optional: bool,
+        out: &mut Outbox,
+    ) -> Result<(), Error> {
+        let mut new = Vec::new();
+        for name in names {
+            let wanted = network.flow(name).filter(|flow| !flow.down);
+            let kept = |old: &Installed| {
+                wanted.filter(|it| old.follows(&it.route) && !fresh.contains(name))
+            };
+            match self.flows.named(name).map(|old| (old.id, kept(old))) {
+                Some((id, Some(flow))) => self.update(id, flow),
+                old => {
+                    old.into_iter().for_each(|(id, _)| self.withdraw(id, name));
+                    new.extend(wanted);
+                }
+            }
+        }
+        if optional {
+            self.flows.check_room(new.iter().map(|flow| &flow.route))?;
+        }
+        for flow in new {
+            self.flows.in_the_way(&flow.route).into_iter().for_each(|id| self.retire(now, id, out));
+            let place = self.flows.next_place(&flow.route);
+            if self.install(place, flow, network).is_none() {
+                let name = flow.name();
+                out.tell(News::Warning(format!(
+                    "flow {name} is down: a switch on its path is full"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn install(
+        &mut self,
+        place: Option<(FlowId, Vec<SwitchSlot>)>,
+        flow: &Flow,
+        network: &Network,
+    ) -> Option<&mut Installed> {
+        let (Some(place @ (id, _)), Ok(hosts)) = (place, self.setup.hosts.ends(flow)) else {
+            self.homeless.insert(flow.spec.name.clone());
+            return None;
+        };
+        self.flows.insert(place, flow, hosts, |link| network.capacity(link));
+        self.proposal.push(Edit::Install(id));
+        let flow = self.flows.get_mut(id)?;
+        if !self.setup.trusting {
+            self.police.open(id, ceiling(flow, |link| network.capacity(link)));
+        }
+        keys_of(flow, &self.setup).for_each(|(switch, key)| self.tables.require(switch, key));
+        Some(flow)
+    }
+
+    fn update(&mut self, id: FlowId, flow: &Flow) {
+        let Some(old) = self.flows.get_mut(id) else { return };
+        if Deal::of(flow) != *old.proposed.as_deref().unwrap_or(&old.deal) {
+            self.proposal.push(Edit::Update(id, old.proposed.replace(Box::new(Deal::of(flow)))));
+            self.require(id, Key::Flow);
+        }
+    }
+
+    fn withdraw(&mut self, id: FlowId, name: &str) {
+        self.flows.set_current(id, false);
+        self.proposal.push(Edit::Withdraw(id, name.to_owned()));
+        self.require(id, Key::Match);
+    }
+
+    /// Has the proposal wait for the flow's entries of one kind.
+    fn require(&mut self, id: FlowId, kind: fn(FlowId) -> Key) {
+        let keys = self.flows.get(id).into_iter().flat_map(|flow| keys_of(flow, &self.setup));
+        keys.filter(|&(_, key)| key == kind(id)).for_each(|(at, key)| self.tables.require(at, key));
+    }
+
+    /// Takes back what was proposed since `mark`. Returns the flows that had to make room meanwhile.
+    pub fn take_back(&mut self, now: Now, mark: usize, out: &mut Outbox) -> Vec<String> {
+        let mut evicted = Vec::new();
+        for edit in self.proposal.split_off(mark).into_iter().rev() {
+            match edit {
+                Edit::Install(id) => {
+                    self.require(id, Key::Flow);
+                    self.require(id, Key::Match);
+                    self.retire(now, id, out);
+                }
+                Edit::Withdraw(id, name) if self.flows.get(id).is_none() => evicted.push(name),
+                Edit::Withdraw(id, _) => {
+                    self.flows.set_current(id, true);
+                    self.require(id, Key::Match);
+                }
+                Edit::Update(id, before) => {
+                    self.flows
+                        .get_mut(id)
+                        .into_iter()
+                        .for_each(|flow| flow.proposed = before.clone());
+                    self.require(id, Key::Flow);
+                }
+            }
+        }
+        evicted
+    }
+
+    /// Puts the proposal in force. New sources start at the Unix time `starts_at`.
+    pub fn activate(&mut self, now: Now, starts_at: Duration, out: &mut Outbox) {
+        let mut started = Vec::new();
+        for edit in std::mem::take(&mut self.proposal) {
+            let (Edit::Install(id) | Edit::Withdraw(id, _) | Edit::Update(id, _)) = edit;
+            let Some(flow) = self.flows.get_mut(id) else { continue };
+            let (old, proposed) = (flow.deal, flow.proposed.take());
+            match (flow.phase, flow.current) {
+                (Phase::Pending, false) => self.retire(now, id, out),
+                (Phase::Pending, true) => {
+                    flow.deal = proposed.map_or(old, |deal| *deal);
+                    (flow.phase, flow.starts_at) = (Phase::Active, starts_at);
+                    self.start(now, id, out);
+                    started.push(id);
+                }
+                (Phase::Active, false) => {
+                    flow.phase = Phase::Lingering;
+                    self.lingering.insert((now.steady + flow.round_trip * 4 + LINGER, id));
+                    self.links.stop(now.steady, flow);
+                    self.agents.touch(flow);
+                    out.tell(News::Stopped(id));
+                }
+                (Phase::Active, true) if proposed.is_some() => {
+                    flow.deal = proposed.map_or(old, |deal| *deal);
+                    if flow.deal.terms != old.terms && !flow.is_background() {
+                        self.links.admit(now.steady, flow);
+                    }
+                    self.agents.touch(flow);
+                    self.police.note_deal(now.steady, flow, out);
+                    self.raise_ceiling(id);
+                }
+                _ => {}
+            }
+        }
+        self.repace(now);
+        for flow in started.into_iter().filter_map(|id| self.flows.get(id)) {
+            self.police.set_pace(now.steady_at(starts_at), flow.id, self.pacing.of(flow));
+        }
+    }
+
+    fn start(&mut self, now: Now, id: FlowId, out: &mut Outbox) {
+        let Some(flow @ &Installed { hosts, round_trip, .. }) = self.flows.get(id) else { return };
+        if !flow.is_background() {
+            self.links.admit(now.steady, flow);
+            self.pacing.count(flow, true);
+        }
+        self.liveness.add(flow);
+        self.agents.touch(flow);
+        let name = flow.name.clone();
+        out.tell(News::Started(Box::new(Started { flow: id, name, hosts, round_trip })));
+        self.raise_ceiling(id);
+    }
+
+    /// Takes the flow out of the switches, the links and the agents, and frees its slots.
+    fn retire(&mut self, now: Now, id: FlowId, out: &mut Outbox) {
+        let Some(flow) = self.flows.remove(id) else { return };
+        keys_of(&flow, &self.setup).for_each(|(switch, key)| self.tables.touch(switch, key));
+        self.police.close(id);
+        if flow.phase == Phase::Pending {
+            return;
+        }
+        if !flow.is_background() {
+            self.links.remove(now.steady, &flow);
+            self.pacing.count(&flow, false);
+        }
+        self.liveness.remove(id);
+        self.agents.forget(&flow);
+        out.tell(News::Retired(id));
+    }
+
+    /// Returns whether any flow's time was up.
+    pub fn retire_lingering(&mut self, now: Now, out: &mut Outbox) -> bool {
+        let before = self.lingering.len();
+        while let Some(&(at, id)) = self.lingering.first().filter(|(at, _)| *at <= now.steady) {
+            self.lingering.remove(&(at, id));
+            self.retire(now, id, out);
+        }
+        self.repace(now);
+        self.lingering.len() < before
+    }
+
+    /// For both directions.
+    pub fn set_capacity(&mut self, now: Now, link: LinkId, capacity: Rate, out: &mut Outbox) {
+        for link in [link, link.reverse()] {
+            let rises = capacity > self.links.capacity(link);
+            self.links.set_capacity(now.steady, link, capacity, &self.flows, out);
+            self.pacing.note_capacity(link);
+            let crossing = self.links.flows(link).iter().filter(|_| rises).map(|(_, &id)| id);
+            Vec::from_iter(crossing).into_iter().for_each(|id| self.raise_ceiling(id));
+        }
+    }
+
+    fn raise_ceiling(&mut self, id: FlowId) {
+        let Some(flow) = self.flows.get(id) else { return };
+        if self.police.raise_ceiling(id, ceiling(flow, |link| self.links.capacity(link))) {
+            self.tables.touch(flow.first(), Key::RmMeter(id, End::Source));
+            self.tables.touch(flow.last(), Key::RmMeter(id, End::Destination));
+        }
+    }
+
+    fn repace(&mut self, now: Now) {
+        for link in self.pacing.update(&self.links) {
+            let crossing = self.links.flows(link).iter().filter_map(|(_, &id)| self.flows.get(id));
+            for flow in crossing.filter(|flow| flow.is_sharing()) {
+                self.agents.touch(flow);
+                self.police.set_pace(now.steady_at(flow.starts_at), flow.id, self.pacing.of(flow));
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        let timers = [self.tables.deadline(), self.police.deadline(), self.liveness.deadline()];
+        timers.into_iter().flatten().chain(self.lingering.first().map(|&(at, _)| at)).min()
+    }
+
+    /// What the switch should hold under `key`.
+    fn entry(&self, switch: SwitchId, key: Key) -> Option<Entry> {
+        let slot =
+            |id| self.flows.get(id).and_then(|flow| Some(flow.stops[flow.index_of(switch)?].1));
+        Some(match key {
+            Key::Flow(id) => {
+                let flow = self.flows.get(id)?;
+                Entry::Flow(flow.entry(flow.index_of(switch)?))
+            }
+            Key::Match(id) => {
+                let flow = self.flows.get(id).filter(|flow| flow.current)?;
+                Entry::Match { flow: id, hosts: flow.hosts, traffic: flow.traffic.clone() }
+            }
+            Key::DataMeter(id) => Entry::DataMeter(slot(id)?, self.police.data_limit(id)?),
+            Key::RmMeter(id, end) => Entry::RmMeter(slot(id)?, end, self.police.rm_limit(id)?),
+            Key::Route(host) => Entry::Route(host, self.routes.port(switch, host)?),
+            Key::Trunk(link) => Entry::Trunk(link),
+            Key::Leftovers => return None,
+        })
+    }
+
+    /// The keys of all that the switch should hold.
+    fn keys_at(&self, switch: SwitchId) -> Vec<Key> {
+        let of_flows = self.flows.at(switch).flat_map(|flow| keys_of(flow, &self.setup));
+        let of_flows = of_flows.filter(|&(at, _)| at == switch).map(|(_, key)| key);
+        let trunks = self.setup.topology.outgoing(switch).iter().copied().map(Key::Trunk);
+        let routes = self.routes.hosts().map(Key::Route);
+        of_flows.chain(trunks).chain(routes).chain([Key::Leftovers]).collect()
+    }
+
+    /// Sends one switch its next write. Returns whether any had one due.
+    pub fn send_write(&mut self, out: &mut Outbox) -> bool {
+        let Some((switch, due)) = self.tables.next_write() else { return false };
+        let keys = match due {
+            Due::All => self.keys_at(switch),
+            Due::Some(keys) => keys,
+        };
+        let entries = keys.into_iter().map(|key| (key, self.entry(switch, key)));
+        out.push(Action::Write(switch, entries.collect()));
+        true
+    }
+
+    /// `origin` is the Unix time at which the scenario began.
+    pub fn send_orders(&mut self, origin: Duration, out: &mut Outbox) {
+        let order = |flow: &Installed, end: End| FlowOrder {
+            flow: flow.id,
+            name: flow.name.clone(),
+            end,
+            peer: flow.hosts[usize::from(end == End::Source)],
+            terms: flow.deal.wanted,
+            hops: flow.links.len() as u8,
+            round_trip: flow.round_trip,
+            pace: self.pacing.of(flow),
+            traffic: flow.traffic.clone(),
+            starts_at: flow.starts_at,
+            since: origin + flow.since,
+        };
+        self.agents.poll(&self.flows, order, out);
+    }
+}
+
+/// The most that the flow could be granted.
+fn ceiling(flow: &Installed, capacity: impl Fn(LinkId) -> Rate) -> Rate {
+    match flow.is_background() {
+        true => Rate::MAX,
+        false => flow.links.iter().copied().map(capacity).fold(flow.deal.terms.peak, Rate::min),
+    }
+}
+
+/// All that switches hold for a flow.
+fn keys_of(flow: &Installed, setup: &Setup) -> impl Iterator<Item = (SwitchId, Key)> {
+    let (id, guarded) = (flow.id, !setup.trusting);
+    let matched = (guarded && flow.is_application()).then_some(Key::Match(id));
+    let keys =
+        move |switch| [Key::Flow(id)].into_iter().chain(matched).map(move |key| (switch, key));
+    let meters = [
+        (flow.first(), Key::DataMeter(id)),
+        (flow.first(), Key::RmMeter(id, End::Source)),
+        (flow.last(), Key::RmMeter(id, End::Destination)),
+    ];
+    let meters = meters.into_iter().filter(move |_| guarded);
+    flow.stops.iter().flat_map(move |&(switch, _)| keys(switch)).chain(meters)
+}

@@ -1,0 +1,49 @@
+//! The controller as a state machine: [`Event`]s go in and [`Action`]s come out. It does no I/O,
+//! reads no clock and starts no task, so the real controller, the simulator and the tests all run
+//! this same code.
+//!
+//! | Part | Owns |
+//! |---|---|
+//! | `ledger` | the contracts, and the requests that wait to change them |
+//! | `flows` | each flow's id and slots in the switches |
+//! | `tables`, `routes` | what each switch has yet to be written |
+//! | `links` | each link's task: the link loop |
+//! | `pacing` | how often sources may send RM packets |
+//! | `agents` | what each host has yet to be told |
+//! | `police` | the meters |
+//! | `liveness`, `probes` | the search for silent sources and failed links |
+//!
+//! `fabric` keeps the parts below the ledger in step as flows come and go, and [`Core`] takes each
+//! request through them.
+//!
+//! This crate is internal to Tidemark, and its Rust interface may change in any release.
+
+mod action;
+mod agents;
+mod controller;
+mod entry;
+mod error;
+mod event;
+mod fabric;
+mod flows;
+mod ledger;
+mod links;
+mod liveness;
+mod pacing;
+mod police;
+mod pool;
+mod probes;
+mod routes;
+mod setup;
+mod stored;
+mod tables;
+
+pub use action::{Action, FlowOrder, News, Orders, Started};
+pub use controller::Core;
+pub use entry::{End, Entry, FlowEntry, Key, Limit, Port, SwitchSlot, Write};
+pub use error::Error;
+pub use event::{AgentEvent, Event, Now, Packet, SwitchEvent, Ticket};
+pub use flows::Installed;
+pub use pool::Pool;
+pub use setup::{HostId, Hosts, Setup, Slots};
+pub use stored::{Progress, Record, Saved, StoredFlow, StoredLink};

@@ -1,0 +1,202 @@
+//! Finding flows whose RM packets have stopped. Switches note each flow that they hear in a bit, and
+//! a sweep reads and clears those bits.
+//!
+//! Silence is counted from an answer that shows it, so a controller that stalls reclaims nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use tidemark_model::{Rate, SwitchId};
+use tidemark_protocols::message::{Sample, Sweep, Swept};
+use tidemark_protocols::wire::FlowId;
+
+use crate::action::{News, Outbox};
+use crate::event::Packet;
+use crate::flows::{Flows, Installed};
+use crate::setup::Setup;
+
+/// Between sweeps, at the quickest pace. They come up to a third as often where RM packets are rare.
+const INTERVAL: Duration = Duration::from_millis(200);
+/// The slots that one answer stands for.
+const WORD: u32 = 64;
+/// How many silent flows one sweep asks about, to learn whether they still send data.
+const SILENT_SAMPLED: usize = 32;
+
+/// What sweeps have shown of a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Finding {
+    /// The switch at this place on its path has not heard from its source for a long time.
+    Quiet(usize),
+    /// Its first switch hears its source again.
+    Back,
+    /// Whether its RM packets have stopped going round, which either end can cause.
+    Muted(bool),
+}
+
+/// One kind of packet at one switch.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Hearing {
+    #[default]
+    Heard,
+    QuietSince(Duration),
+    Gone,
+}
+
+impl Hearing {
+    fn after(self, heard: bool, now: Duration, patience: impl FnOnce() -> Duration) -> Self {
+        match self {
+            _ if heard => Self::Heard,
+            Self::Heard => Self::QuietSince(now),
+            Self::QuietSince(since) if now - since >= patience() => Self::Gone,
+            _ => self,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Watch {
+    flow: FlowId,
+    source: Hearing,
+    destination: Hearing,
+}
+
+impl Watch {
+    fn is_muted(self) -> bool {
+        self.source == Hearing::Gone || self.destination == Hearing::Gone
+    }
+}
+
+#[derive(Default)]
+struct Switch {
+    /// By slot.
+    watches: Vec<Watch>,
+    /// When the last sweep was sent, until it is answered.
+    swept: Option<Duration>,
+    /// When it last answered one.
+    answered: Option<Duration>,
+}
+
+pub(crate) struct Liveness {
+    soft_state: bool,
+    trusting: bool,
+    switches: Vec<Switch>,
+    /// Flows that no agent counts the bytes of.
+    applications: BTreeSet<FlowId>,
+    /// Silent flows that have a minimum, with what each had delivered when it was first asked about.
+    silent: BTreeMap<FlowId, Option<u64>>,
+    /// The last of those that was asked about.
+    sampled: FlowId,
+    next_sweep: Duration,
+}
+
+impl Liveness {
+    pub fn new(setup: &Setup) -> Self {
+        Self {
+            soft_state: setup.protocol.soft_state,
+            trusting: setup.trusting,
+            switches: setup.topology.switch_ids().map(|_| Switch::default()).collect(),
+            applications: BTreeSet::new(),
+            silent: BTreeMap::new(),
+            sampled: FlowId(0),
+            next_sweep: Duration::ZERO,
+        }
+    }
+
+    pub fn add(&mut self, flow: &Installed) {
+        self.applications.extend((flow.is_application() && !self.trusting).then_some(flow.id));
+    }
+
+    pub fn remove(&mut self, flow: FlowId) {
+        self.applications.remove(&flow);
+        self.silent.remove(&flow);
+    }
+
+    /// Whether the switch has answered lately. One that is restarting or overloaded has not.
+    pub fn answers(&self, now: Duration, switch: SwitchId) -> bool {
+        self.switches[switch.index()].answered.is_some_and(|at| at + INTERVAL * 4 > now)
+    }
+
+    pub fn put_off_until(&mut self, time: Duration) {
+        self.next_sweep = self.next_sweep.max(time);
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        (self.soft_state || !self.trusting).then_some(self.next_sweep)
+    }
+
+    /// `rm_interval` is the longest that any flow has.
+    pub fn sweep(&mut self, now: Duration, rm_interval: Duration, flows: &Flows, out: &mut Outbox) {
+        self.next_sweep = now + (rm_interval / 4).clamp(INTERVAL, INTERVAL * 3);
+        for (id, switch) in (0..).map(SwitchId).zip(&mut self.switches) {
+            let slots = flows.owners(id).iter().filter(|_| self.soft_state);
+            // Asking for word 0 shows that the switch answers, and how quickly.
+            let mut words = Vec::from_iter((!self.trusting).then_some(0));
+            words.extend(slots.map(|(slot, _)| u64::from(slot / WORD)));
+            words.dedup();
+            switch.swept = Some(now);
+            words
+                .into_iter()
+                .for_each(|word| out.command(id, Packet::new(None, None, Sweep { word })));
+        }
+        let in_turn = self.silent.range(self.sampled..).chain(self.silent.range(..self.sampled));
+        let silent: Vec<FlowId> = in_turn.map(|(&id, _)| id).take(SILENT_SAMPLED).collect();
+        self.sampled = silent.last().copied().unwrap_or_default();
+        for flow in self.applications.iter().chain(&silent).filter_map(|&id| flows.get(id)) {
+            out.command(flow.last(), Packet::new(None, Some(flow.id), Sample {}));
+        }
+    }
+
+    /// `patience` is how long a flow may go unheard.
+    pub fn handle_swept(
+        &mut self,
+        now: Duration,
+        (id, swept): (SwitchId, Swept),
+        flows: &Flows,
+        patience: impl Fn(&Installed) -> Duration,
+        out: &mut Outbox,
+    ) -> Vec<(FlowId, Finding)> {
+        let (switch, mut found) = (&mut self.switches[id.index()], Vec::new());
+        switch.answered = Some(now);
+        if let Some(sent) = switch.swept.take() {
+            out.tell(News::Latency(now - sent));
+        }
+        for bit in (0..WORD).filter(|_| self.soft_state) {
+            let slot = (swept.word as u32).wrapping_mul(WORD) + bit;
+            let flow = flows.owners(id).get(slot).and_then(|&flow| flows.get(flow));
+            let Some(flow) = flow.filter(|flow| flow.is_sharing()) else { continue };
+            let Some(index) = flow.index_of(id).filter(|&at| at < flow.links.len()) else {
+                continue;
+            };
+            switch.watches.resize(switch.watches.len().max(slot as usize + 1), Watch::default());
+            let watch = &mut switch.watches[slot as usize];
+            let old = if watch.flow == flow.id { *watch } else { Watch::default() };
+            let answered = index != 0 || swept.unanswered >> bit & 1 == 0;
+            *watch = Watch {
+                flow: flow.id,
+                source: old.source.after(swept.heard >> bit & 1 == 1, now, || patience(flow)),
+                destination: old.destination.after(answered, now, || patience(flow)),
+            };
+            if watch.source == Hearing::Gone && old.source != Hearing::Gone {
+                found.push((flow.id, Finding::Quiet(index)));
+                if index == 0 && flow.deal.terms.min > Rate::ZERO && !self.trusting {
+                    self.silent.insert(flow.id, None);
+                }
+            } else if index == 0 && old.source == Hearing::Gone && watch.source != Hearing::Gone {
+                found.push((flow.id, Finding::Back));
+                self.silent.remove(&flow.id);
+            }
+            if index == 0 && watch.is_muted() != old.is_muted() {
+                found.push((flow.id, Finding::Muted(watch.is_muted())));
+            }
+        }
+        found
+    }
+
+    /// Returns whether this shows that a silent flow still sends data.
+    pub fn handle_delivered(&mut self, flow: FlowId, bytes: u64, out: &mut Outbox) -> bool {
+        if self.applications.contains(&flow) {
+            out.tell(News::Delivered(flow, bytes));
+        }
+        self.silent.get_mut(&flow).is_some_and(|first| *first.get_or_insert(bytes) != bytes)
+    }
+}

@@ -1,0 +1,74 @@
+//! What a controller leaves to its successors. The records' JSON is a stored format.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tidemark_model::{FlowSpec, LinkId, Rate};
+
+use crate::entry::SwitchSlot;
+
+/// How far the scenario has got.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    /// The Unix time at which it began.
+    pub origin: Option<Duration>,
+    pub steps_done: usize,
+    /// How many flow ids have been handed out.
+    pub issued: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredFlow {
+    pub spec: FlowSpec,
+    pub since: Duration,
+    /// Its id in the switches, unless it is down.
+    pub id: Option<u32>,
+    /// Its slot in each switch of its path. In format 1 there are none, and the id gives them.
+    #[serde(default)]
+    pub slots: Vec<SwitchSlot>,
+}
+
+/// For both directions.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredLink {
+    pub link: LinkId,
+    pub capacity: Rate,
+    pub up: bool,
+    /// It is down because probes are lost, not because somebody took it down.
+    pub failed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Record {
+    Progress(Progress),
+    /// `None` removes the flow of this name.
+    Flow(String, Option<Box<StoredFlow>>),
+    Link(StoredLink),
+}
+
+/// The sum of the records so far.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Saved {
+    pub progress: Progress,
+    pub flows: BTreeMap<String, StoredFlow>,
+    pub links: BTreeMap<LinkId, StoredLink>,
+}
+
+impl Saved {
+    pub fn add(&mut self, record: Record) {
+        match record {
+            Record::Progress(progress) => self.progress = progress,
+            Record::Flow(name, Some(flow)) => _ = self.flows.insert(name, *flow),
+            Record::Flow(name, None) => _ = self.flows.remove(&name),
+            Record::Link(link) => _ = self.links.insert(link.link, link),
+        }
+    }
+
+    /// In the order of their admission.
+    pub(crate) fn flows_in_order(&self) -> Vec<&StoredFlow> {
+        let mut flows: Vec<&StoredFlow> = self.flows.values().collect();
+        flows.sort_by_key(|flow| (flow.since, flow.id));
+        flows
+    }
+}
