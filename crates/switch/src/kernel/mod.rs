@@ -40,9 +40,12 @@ pub struct Kernel {
 impl Kernel {
     /// Until a pipeline is pushed, they leave every packet to the machine.
     pub fn open(ports: &[KernelPort]) -> io::Result<Self> {
+        if let Some(why) = tidemark_ebpf::lack() {
+            return Err(io::Error::other(why));
+        }
         let names: Vec<_> = ports.iter().map(|port| (port.number, &port.interface)).collect();
         let output = Interfaces::senders(&names, Class::Control.priority())?;
-        Ok(Self { ports: Arc::new(Ports::open(ports).map_err(explain)?), output })
+        Ok(Self { ports: Arc::new(Ports::open(ports)?), output })
     }
 
     /// Sends the process's own frames, which are packet-outs and clones, out of the ports.
@@ -111,17 +114,10 @@ impl Kernel {
         self.ports.restore();
     }
 
-    /// Why this machine cannot load a program, if it cannot.
-    pub fn check_machine() -> Result<(), String> {
-        let kernel = Self::open(&[]).map_err(|error| error.to_string())?;
-        let pipeline = tidemark_p4::bundled("b-neck").ok_or("this build has no P4 program")?;
-        kernel.device(&pipeline).map(drop).map_err(|error| error.to_string())
-    }
-
     /// All that this machine lacks for a kernel switch. What it tries, it tries in a network
     /// namespace of its own.
     pub fn lacks() -> Vec<String> {
-        if let Err(why) = Self::check_machine() {
+        if let Some(why) = tidemark_ebpf::lack() {
             return vec![why];
         }
         let attach = || {
@@ -137,7 +133,7 @@ impl Kernel {
             ]
         });
         tried.map_or_else(
-            |why| vec![explain(why).to_string()],
+            |why| vec![format!("no namespace can be made to try it in: {why}")],
             |it| it.into_iter().flatten().collect(),
         )
     }
@@ -160,7 +156,7 @@ impl Kernel {
             }
             Installed::new(compiled, memory, self.ports.clone(), state, journal()?)
         };
-        Ok(Box::new(installed().map_err(|error| LoadError::Kernel(explain(error).to_string()))?))
+        Ok(Box::new(installed().map_err(|error| LoadError::Kernel(error.to_string()))?))
     }
 }
 
@@ -179,23 +175,4 @@ impl Backend for Kernel {
 pub fn check_for_kernel(pipeline: &Pipeline) -> Result<(), LoadError> {
     let (program, memory) = crate::lower::lower(pipeline.json.as_bytes())?;
     compile(&program, &memory, &Default::default()).map(drop)
-}
-
-fn explain(error: io::Error) -> io::Error {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
-    let why = match error.kind() {
-        io::ErrorKind::PermissionDenied => {
-            "eBPF needs root, or CAP_SYS_ADMIN, CAP_NET_ADMIN and CAP_NET_RAW: run this with sudo"
-                .into()
-        }
-        io::ErrorKind::Unsupported => {
-            "this kernel was built without eBPF (CONFIG_BPF_SYSCALL)".into()
-        }
-        _ if version < vec![5, 17] => {
-            format!("Linux 5.17 or later is needed, and this is {}: {error}", release.trim())
-        }
-        _ => return error,
-    };
-    io::Error::new(error.kind(), why)
 }

@@ -4,7 +4,6 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::sync::LazyLock;
 use std::thread;
 use std::time::Duration;
 
@@ -21,11 +20,7 @@ use crate::{gmm, skip, test_file, who_has};
 
 /// Says that the test is skipped if this machine cannot run one.
 pub fn without_ports() -> Option<Kernel> {
-    static CHECKED: LazyLock<Result<(), String>> = LazyLock::new(Kernel::check_machine);
-    // A program that the verifier refuses is our fault, and no reason to skip.
-    assert!(!CHECKED.as_ref().is_err_and(|why| why.contains("verifier")), "{CHECKED:?}");
-    CHECKED.as_ref().map_err(tidemark_skip::skip).ok()?;
-    Some(Kernel::open(&[]).unwrap())
+    tidemark_ebpf::lack().map(tidemark_skip::skip).is_none().then(|| Kernel::open(&[]).unwrap())
 }
 
 /// 10.0.0.1 and 10.0.0.2, and `offloads.p4` between them.
