@@ -25,7 +25,9 @@ class HostPlan(TypedDict):
 
 
 class Plan(TypedDict):
-    trunks: list[list[str]]  # for each switch, its interfaces to other switches; they exist
+    trunks: list[list[str]]  # for each switch, its interfaces to other switches
+    pairs: list[list[tuple[int, str]]]  # the switch and interface of both ends; other trunks exist
+    offloads: bool  # whether the switches can take them
     hosts: list[HostPlan]
     mtu: int  # of the links; applications keep to 1,500 all the same
 
@@ -43,7 +45,7 @@ def quiet(interface: str) -> str:
 
 
 def without_offloads(interface: str) -> str:
-    """A software switch needs whole frames with finished checksums."""
+    """A switch in user space needs whole frames with finished checksums."""
     return f"ethtool -K {interface} rx off tx off sg off tso off gso off gro off"
 
 
@@ -54,6 +56,8 @@ def add_port(switch: Node, interface: str, mtu: int) -> None:
 
 def build(net: Mininet, plan: Plan) -> list[Node]:
     switches = [net.addSwitch(f"s{n + 1}", cls=Switch) for n in range(len(plan["trunks"]))]
+    for (a, a_end), (b, b_end) in plan["pairs"]:
+        net.addLink(switches[a], switches[b], intfName1=a_end, intfName2=b_end)
     for switch, trunks in zip(switches, plan["trunks"]):
         for interface in trunks:
             add_port(switch, interface, plan["mtu"])
@@ -66,8 +70,10 @@ def build(net: Mininet, plan: Plan) -> list[Node]:
         )
         net.addLink(host, switch, intfName1="eth0", intfName2=port, addr1=wanted["mac"])
         add_port(switch, port, plan["mtu"])
-        run(switch, without_offloads(port))
-        run(host, quiet("eth0"), without_offloads("eth0"))
+        if not plan["offloads"]:
+            run(switch, without_offloads(port))
+            run(host, without_offloads("eth0"))
+        run(host, quiet("eth0"))
         # Neighbours are known beforehand, so that no flow's first packet waits for ARP.
         peers = [other for other in plan["hosts"] if other is not wanted]
         script = [

@@ -27,6 +27,8 @@ const TEARDOWN_PATIENCE: Duration = Duration::from_secs(30);
 #[derive(Debug, Serialize)]
 pub struct Plan {
     pub trunks: Vec<Vec<String>>,
+    pub pairs: Vec<[(usize, String); 2]>,
+    pub offloads: bool,
     pub hosts: Vec<HostPlan>,
     pub mtu: u32,
 }

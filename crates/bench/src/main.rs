@@ -43,6 +43,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("crowd", live::crowd::measure),
     ("applications", live::applications::measure),
     ("faults", live::faults::measure),
+    ("kernel", live::kernel::measure),
     ("peers", peers::measure),
     ("table", peers::table::measure),
     ("switch", switch::measure),

@@ -27,6 +27,8 @@ enum On {
 enum SwitchKind {
     Bmv2,
     Embedded,
+    /// The P4 program compiled to eBPF, in the Linux kernel; for gigabits
+    Kernel,
 }
 
 #[derive(clap::Args)]
@@ -62,14 +64,15 @@ impl NetworkArgs {
             (On::Embedded, Some(SwitchKind::Bmv2)) => {
                 return Err(bad_input("--switch bmv2 needs --on mininet"));
             }
+            (On::Embedded, Some(SwitchKind::Kernel)) => {
+                return Err(bad_input("--switch kernel needs --on mininet"));
+            }
             (On::Embedded, _) => return Ok(Some(Kind::Embedded)),
             (On::Mininet, Some(SwitchKind::Embedded)) => Kind::MininetWithEmbedded,
+            (On::Mininet, Some(SwitchKind::Kernel)) => Kind::MininetWithKernel,
             (On::Mininet, _) => Kind::MininetWithBmv2,
         };
-        let unmet: String = Need::unmet(kind == Kind::MininetWithBmv2)
-            .iter()
-            .map(|need| format!("\n  - {need}"))
-            .collect();
+        let unmet: String = lacks(kind).iter().map(|need| format!("\n  - {need}")).collect();
         anyhow::ensure!(
             unmet.is_empty(),
             "--on mininet cannot run here:{unmet}\n--on embedded runs the same P4 program, and needs none of that"
@@ -102,11 +105,22 @@ impl NetworkArgs {
     }
 }
 
+/// What this machine lacks for a kind of Mininet network.
+pub fn lacks(kind: Kind) -> Vec<String> {
+    let unmet = Need::unmet(kind == Kind::MininetWithBmv2);
+    let mut lacks: Vec<_> = unmet.iter().map(Need::to_string).collect();
+    if kind == Kind::MininetWithKernel && !unmet.contains(&Need::Root) {
+        lacks.extend(tidemark_switch::Kernel::lacks());
+    }
+    lacks
+}
+
 /// What reports call the switch.
 pub fn switch_name(kind: Option<Kind>) -> &'static str {
     match kind {
         None => "sim",
         Some(Kind::MininetWithBmv2) => "bmv2",
+        Some(Kind::MininetWithKernel) => "kernel",
         Some(_) => "embedded",
     }
 }

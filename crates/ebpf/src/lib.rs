@@ -21,14 +21,18 @@ pub use program::{CONTEXT_BYTES, Program};
 /// Why this process cannot load programs with loops, if it cannot.
 pub fn lack() -> Option<String> {
     let has_loops = || is_helper_supported(ProgramType::SchedClassifier, BpfHelper::BPF_FUNC_loop);
-    let tried = Map::new(MapKind::Hash, "tm_trial", 8, 8, 1).and_then(|_| has_loops().map_err(plain));
+    let tried =
+        Map::new(MapKind::Hash, "tm_trial", 8, 8, 1).and_then(|_| has_loops().map_err(plain));
     Some(match tried.map_err(|error| (error.kind(), error)) {
         Ok(true) => return None,
         Ok(false) => "this kernel is too old for the switch's eBPF, which needs Linux 5.17".into(),
         Err((io::ErrorKind::PermissionDenied, _)) => {
-            "eBPF needs root, or CAP_SYS_ADMIN, CAP_NET_ADMIN and CAP_NET_RAW: run this with sudo".into()
+            "eBPF needs root, or CAP_SYS_ADMIN, CAP_NET_ADMIN and CAP_NET_RAW: run this with sudo"
+                .into()
         }
-        Err((io::ErrorKind::Unsupported, _)) => "this kernel was built without eBPF (CONFIG_BPF_SYSCALL)".into(),
+        Err((io::ErrorKind::Unsupported, _)) => {
+            "this kernel was built without eBPF (CONFIG_BPF_SYSCALL)".into()
+        }
         Err((_, error)) => format!("eBPF does not work here: {error}"),
     })
 }

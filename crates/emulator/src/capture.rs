@@ -2,8 +2,6 @@
 //! proves delivery.
 
 use std::collections::HashSet;
-use std::io::IoSliceMut;
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -11,19 +9,13 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Context;
-use nix::sys::socket::{
-    self, AddressFamily, ControlMessageOwned, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType,
-    sockopt,
-};
-use nix::sys::time::TimeSpec;
 use tidemark_controller::Layout;
 use tidemark_report::CaptureWriter;
 
+use crate::sniffer::Sniffer;
+
 /// How often the kernel's buffers are emptied, and the files brought up to date.
-const DRAIN_INTERVAL: Duration = Duration::from_millis(250);
-const BUFFER_BYTES: usize = 32 << 20;
-/// The longest RM packet that a switch takes.
-const SNAP_LEN: usize = 256;
+pub(crate) const DRAIN_INTERVAL: Duration = Duration::from_millis(250);
 
 /// One host's file. It does nothing when there is none, or after an error.
 #[derive(Clone, Default)]
@@ -50,10 +42,13 @@ pub(crate) struct Chore {
 }
 
 impl Chore {
-    fn start(mut job: impl FnMut() + Send + 'static) -> std::io::Result<Self> {
+    pub fn start(
+        interval: Duration,
+        mut job: impl FnMut() + Send + 'static,
+    ) -> std::io::Result<Self> {
         let (stop, stopped) = mpsc::channel();
         let thread = std::thread::Builder::new().name("captures".into()).spawn(move || {
-            while stopped.recv_timeout(DRAIN_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
                 job();
             }
             job();
@@ -94,8 +89,9 @@ impl Captures {
             files.push(Capture(Arc::new(Mutex::new(Some(writer)))));
         }
         let flushed = files.clone();
-        let flusher =
-            Chore::start(move || flushed.iter().for_each(|file| file.with(CaptureWriter::flush)))?;
+        let flusher = Chore::start(DRAIN_INTERVAL, move || {
+            flushed.iter().for_each(|file| file.with(CaptureWriter::flush))
+        })?;
         Ok(Self { files, flusher: Some(flusher) })
     }
 
@@ -108,20 +104,23 @@ impl Captures {
     pub fn sniff<'a>(
         &self,
         interfaces: impl Iterator<Item = &'a String>,
+        interval: Duration,
     ) -> anyhow::Result<Option<Chore>> {
         let open = |(file, name): (&Capture, &String)| {
             anyhow::Ok((
-                listen(name).with_context(|| format!("cannot capture on {name}"))?,
+                Sniffer::open(name).with_context(|| format!("cannot capture on {name}"))?,
                 file.clone(),
             ))
         };
-        let sockets: Vec<(OwnedFd, Capture)> =
+        let sockets: Vec<(Sniffer, Capture)> =
             self.files.iter().zip(interfaces).map(open).collect::<Result<_, _>>()?;
         if sockets.is_empty() {
             return Ok(None);
         }
-        Ok(Some(Chore::start(move || {
-            sockets.iter().for_each(|(socket, file)| drain(socket, file))
+        Ok(Some(Chore::start(interval, move || {
+            sockets.iter().for_each(|(socket, file)| {
+                socket.drain(|at, frame, bytes| file.write(at, frame, bytes))
+            })
         })?))
     }
 
@@ -133,47 +132,6 @@ impl Captures {
                 writer.flush()
             });
             *file.0.lock().unwrap_or_else(PoisonError::into_inner) = None;
-        }
-    }
-}
-
-fn listen(interface: &str) -> anyhow::Result<OwnedFd> {
-    let mut addresses =
-        nix::ifaddrs::getifaddrs()?.filter(|address| address.interface_name == interface);
-    let address: LinkAddr = addresses
-        .find_map(|address| address.address?.as_link_addr().copied())
-        .context("there is no such interface")?;
-    let fd = socket::socket(
-        AddressFamily::Packet,
-        SockType::Raw,
-        SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK,
-        SockProtocol::EthAll,
-    )?;
-    socket::bind(fd.as_raw_fd(), &address)?;
-    // Until it was bound, it heard every interface of the machine.
-    while socket::recv(fd.as_raw_fd(), &mut [0], MsgFlags::empty()).is_ok() {}
-    socket::setsockopt(&fd, sockopt::ReceiveTimestampns, &true)?;
-    socket::setsockopt(&fd, sockopt::RcvBufForce, &BUFFER_BYTES)
-        .or_else(|_| socket::setsockopt(&fd, sockopt::RcvBuf, &BUFFER_BYTES))?;
-    Ok(fd)
-}
-
-fn drain(socket: &OwnedFd, file: &Capture) {
-    let (mut frame, mut control) = ([0; SNAP_LEN], nix::cmsg_space!(TimeSpec));
-    loop {
-        let mut parts = [IoSliceMut::new(&mut frame)];
-        let Ok(message) = socket::recvmsg::<()>(
-            socket.as_raw_fd(),
-            &mut parts,
-            Some(&mut control),
-            MsgFlags::MSG_TRUNC,
-        ) else {
-            return;
-        };
-        if let (len, Some(ControlMessageOwned::ScmTimestampns(at))) =
-            (message.bytes, message.cmsgs().ok().and_then(|mut all| all.next()))
-        {
-            file.write(at.into(), &frame[..len.min(SNAP_LEN)], len);
         }
     }
 }

@@ -1,33 +1,38 @@
-//! A network of the kernel's making: Mininet hosts, a process for each switch, and wires between
-//! TAP interfaces.
+//! A network of the kernel's making: Mininet hosts, a process for each switch, and links that are
+//! wires between TAP interfaces, or veth pairs.
 
 use std::fs::File;
 use std::process::Command;
+use std::time::Duration;
 
 use tidemark_mininet::{BMV2, Bmv2, HostPlan, Launcher, Plan};
-use tidemark_model::SwitchId;
+use tidemark_model::{LinkId, SwitchId};
 use tidemark_p4::CPU_PORT;
 use tidemark_protocols::frame::mac_of;
 use tidemark_rpc::Address;
 
-use crate::capture::Chore;
+use crate::capture::{Chore, DRAIN_INTERVAL};
 use crate::plan::device_id;
 use crate::ports::Ports;
 use crate::processes::{last_lines, share_cores};
 use crate::taps::Taps;
-use crate::{Emulation, Kind, Role};
+use crate::{Emulation, Kind, Role, lines};
+
+/// How often captures and queues are read where packets may come by the million.
+const QUICK_INTERVAL: Duration = Duration::from_millis(25);
 
 #[derive(Default)]
 pub(crate) struct Parts {
     launcher: Option<Launcher>,
     taps: Option<Taps>,
     sniffer: Option<Chore>,
+    queue_watcher: Option<Chore>,
     ports: Ports,
 }
 
 impl Parts {
     pub fn stop_capturing(&mut self) {
-        self.sniffer = None;
+        (self.sniffer, self.queue_watcher) = (None, None);
     }
 
     pub async fn stop(&mut self) {
@@ -47,8 +52,15 @@ fn interface(switch: SwitchId, port: u16) -> String {
 pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address>> {
     let (topology, layout) = (network.config.scenario.topology.clone(), network.layout.clone());
     let trunk = |link| interface(topology.link(link).from, layout.port(link));
-    network.kernel.taps =
-        Some(Taps::open(topology.link_ids().map(trunk).collect(), &network.wires)?);
+    let in_kernel = network.config.kind == Kind::MininetWithKernel;
+    let chosen = in_kernel.then(|| lines::choose(&network.config.scenario));
+    let is_line = |link: &LinkId| chosen.as_ref().is_some_and(|chosen| chosen[link.index()]);
+    let (lines, wires): (Vec<_>, Vec<_>) = topology.link_ids().partition(is_line);
+    let taps = wires.into_iter().map(|link| (link, trunk(link))).collect();
+    network.kernel.taps = Some(Taps::open(taps, &network.wires)?);
+    let pairs = lines.iter().filter(|link| link.0 < link.reverse().0).map(|&link| {
+        [link, link.reverse()].map(|end| (topology.link(end).from.index(), trunk(end)))
+    });
 
     let hosts = layout.hosts().iter().map(|host| HostPlan {
         ip: host.ip,
@@ -61,6 +73,8 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
         .map(|switch| topology.outgoing(switch).iter().copied().map(trunk).collect());
     let plan = Plan {
         trunks: trunks.collect(),
+        pairs: pairs.collect(),
+        offloads: in_kernel,
         hosts: hosts.collect(),
         mtu: network.config.largest_frame() - 14,
     };
@@ -73,7 +87,16 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
         .map_err(|error| anyhow::anyhow!("{error}{}", last_lines(&log)))?;
     let access = || plan.hosts.iter().map(|host| &host.interface);
     network.home.note_interfaces(access());
-    network.kernel.sniffer = network.captures.sniff(access())?;
+    network.home.note_interfaces(plan.pairs.iter().map(|[(_, name), _]| name));
+    let interval = if in_kernel { QUICK_INTERVAL } else { DRAIN_INTERVAL };
+    network.kernel.sniffer = network.captures.sniff(access(), interval)?;
+    for &link in &lines {
+        network.lines.add(&network.config.scenario, link, &trunk(link))?;
+    }
+    if network.config.record && !network.lines.is_empty() {
+        let lines = network.lines.clone();
+        network.kernel.queue_watcher = Some(Chore::start(interval, move || lines.watch_queues())?);
+    }
 
     for (host, shell) in layout.hosts().iter().zip(shells) {
         network.home.note_process(Role::Host, &host.name, shell);
@@ -96,6 +119,7 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
             if bmv2.is_some() { Command::new(BMV2) } else { network.processes.own_program() };
         command
             .args(bmv2.is_none().then_some("switch"))
+            .args(in_kernel.then_some("--kernel"))
             .args(["--device-id", &device_id(switch.index()).to_string()]);
         command.args(
             ports.flat_map(|port| ["-i".into(), format!("{port}@{}", interface(switch, port))]),

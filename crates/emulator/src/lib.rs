@@ -8,11 +8,13 @@ mod embedded;
 mod home;
 mod kernel;
 mod leftovers;
+mod lines;
 mod plan;
 mod ports;
 mod processes;
 mod record;
 mod recorder;
+mod sniffer;
 mod taps;
 mod wire;
 mod wires;
@@ -38,6 +40,7 @@ use tonic::transport::Endpoint;
 use capture::Captures;
 use home::Home;
 pub use leftovers::{Found, take_down};
+use lines::{Lines, Links};
 pub use plan::Plan;
 use processes::Processes;
 pub use record::{Process, Record, Role, default_socket, private_socket};
@@ -57,6 +60,7 @@ pub enum Kind {
     Embedded,
     MininetWithBmv2,
     MininetWithEmbedded,
+    MininetWithKernel,
 }
 
 pub struct Config {
@@ -85,6 +89,7 @@ pub struct Emulation {
     /// Switches, agents and watchers that run inside this process.
     tasks: JoinSet<anyhow::Result<()>>,
     wires: Wires,
+    lines: Lines,
     captures: Captures,
     kernel: kernel::Parts,
     recorder: Recorder,
@@ -139,6 +144,9 @@ impl Config {
         if self.kind != Kind::MininetWithBmv2 {
             embedded::check_pipeline(&self.pipeline)?;
         }
+        if self.kind == Kind::MininetWithKernel {
+            tidemark_switch::check_for_kernel(&self.pipeline)?;
+        }
         Ok(())
     }
 }
@@ -158,6 +166,7 @@ impl Emulation {
             processes: Processes::new(home.clone())?,
             tasks: JoinSet::new(),
             wires: Wires::new(&config.scenario, config.seed),
+            lines: Lines::default(),
             kernel: kernel::Parts::default(),
             recorder: Recorder::new(config.record),
             origin: None,
@@ -169,6 +178,10 @@ impl Emulation {
 
     fn controller(&self) -> anyhow::Result<Endpoint> {
         tidemark_rpc::endpoint(&Address::Unix(self.config.socket.clone()), &Security::LocalOnly)
+    }
+
+    fn links(&self) -> Links {
+        Links { wires: self.wires.clone(), lines: self.lines.clone() }
     }
 
     /// Has a capture written for each host, once the network starts.
@@ -191,7 +204,7 @@ impl Emulation {
             self.processes.keep_running(Role::Controller, name, command);
         }
         let controller = self.controller()?;
-        let starting = begin(&controller, self.recorder.clone(), self.wires.clone());
+        let starting = begin(&controller, self.recorder.clone(), self.links());
         let (origin, following) = tokio::select! {
             started = starting => started?,
             ended = ended(&mut self.processes, &mut self.tasks) => return ended.and(Err(anyhow::anyhow!("it was shut down while it started"))),
@@ -225,9 +238,10 @@ impl Emulation {
         self.processes.stop().await;
         self.tasks.shutdown().await;
         self.wires.stop();
+        let counters = self.links().counters();
         self.kernel.stop().await;
         self.home.vacate();
-        Some(self.recorder.recording(self.origin?, end, &self.wires))
+        Some(self.recorder.recording(self.origin?, end, &counters))
     }
 }
 
@@ -246,7 +260,7 @@ async fn ended(
 async fn begin(
     controller: &Endpoint,
     recorder: Recorder,
-    wires: Wires,
+    links: Links,
 ) -> anyhow::Result<(Duration, impl Future<Output = anyhow::Result<()>> + use<>)> {
     let (channel, give_up) = (controller.connect_lazy(), Instant::now() + START_PATIENCE);
     loop {
@@ -267,7 +281,7 @@ async fn begin(
         ensure!(Instant::now() < give_up, "the network did not come up: {missing}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    let following = recorder.follow(channel.clone(), wires).await?;
+    let following = recorder.follow(channel.clone(), links).await?;
     let started = SupervisionClient::new(channel)
         .start(StartRequest {})
         .await

@@ -1,4 +1,4 @@
-//! Following the controller's observations: the wires obey them, and the rest make the recording.
+//! Following the controller's observations: the links obey them, and the rest make the recording.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,7 +9,8 @@ use tidemark_proto::control::internal::supervision_client::SupervisionClient;
 use tidemark_proto::control::internal::{NamedSample, Observation, RecordRequest};
 use tonic::transport::Channel;
 
-use crate::wires::Wires;
+use crate::lines::Links;
+use crate::wire::Counters;
 
 /// About 100 MB. A network that stays up would otherwise record without end.
 const MOST_SAMPLES: usize = 4_000_000;
@@ -107,7 +108,7 @@ impl Recorder {
     pub async fn follow(
         self,
         controller: Channel,
-        wires: Wires,
+        links: Links,
     ) -> anyhow::Result<impl Future<Output = anyhow::Result<()>> + use<>> {
         let mut client =
             SupervisionClient::new(controller).max_decoding_message_size(tidemark_rpc::MAX_MESSAGE);
@@ -117,7 +118,7 @@ impl Recorder {
             loop {
                 while let Ok(Some(observation)) = stream.message().await {
                     for (link, wire) in (0..).map(LinkId).zip(&observation.wires) {
-                        wires.set(link, Rate::from_bps(wire.capacity_bps), wire.cut);
+                        links.set(link, Rate::from_bps(wire.capacity_bps), wire.cut);
                     }
                     self.lock().add(observation);
                 }
@@ -130,7 +131,7 @@ impl Recorder {
     }
 
     /// What happened from the Unix time `origin` until `end` after it.
-    pub fn recording(&self, origin: Duration, end: Duration, wires: &Wires) -> Recording {
+    pub fn recording(&self, origin: Duration, end: Duration, counters: &[Counters]) -> Recording {
         let Recorded { mut steps, flows, mut levels, full_at, .. } =
             std::mem::take(&mut *self.lock());
         let end = full_at.map_or(end, |at| end.min(at.saturating_sub(origin)));
@@ -143,8 +144,7 @@ impl Recorder {
             (FlowTrace { name: trace.name, allowed, delivered }, within(sending, origin, end))
         });
         let (flows, sending) = flows.unzip();
-        let counters = wires.counters();
-        let links = (0..).zip(&counters).map(|(link, counters)| LinkTrace {
+        let links = (0..).zip(counters).map(|(link, counters)| LinkTrace {
             link: LinkId(link),
             level: within(levels.remove(&link).unwrap_or_default(), origin, end),
             peak_queue_bytes: counters.peak_queue_bytes,

@@ -1,5 +1,6 @@
 //! TAP interfaces, which put our wires between switches that are processes.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
@@ -15,31 +16,33 @@ use tidemark_model::LinkId;
 
 use crate::wires::Wires;
 
-/// One interface for each direction of each link. They vanish with this process.
+/// One interface for each direction of each link that is a wire. They vanish with this process.
 pub(crate) struct Taps {
     stop: Arc<EventFd>,
     reader: Option<JoinHandle<()>>,
 }
 
 impl Taps {
-    /// `names[n]` is the interface by which link `n` leaves its switch, and its reverse arrives.
-    pub fn open(names: Vec<String>, wires: &Wires) -> anyhow::Result<Self> {
-        let open = |name: &String| {
-            create(name).with_context(|| format!("cannot make the interface {name}"))
+    /// Takes each link with the interface by which it leaves its switch, and its reverse arrives.
+    pub fn open(names: Vec<(LinkId, String)>, wires: &Wires) -> anyhow::Result<Self> {
+        let open = |(link, name): &(LinkId, String)| {
+            let tap = create(name).with_context(|| format!("cannot make the interface {name}"));
+            tap.map(|tap| (*link, tap))
         };
-        let taps: Arc<Vec<File>> = Arc::new(names.iter().map(open).collect::<Result<_, _>>()?);
+        let taps: Arc<HashMap<LinkId, File>> =
+            Arc::new(names.iter().map(open).collect::<Result<_, _>>()?);
         let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         epoll.add(&*stop, EpollEvent::new(EpollFlags::EPOLLIN, u64::MAX))?;
-        for (link, tap) in (0..).zip(taps.iter()) {
-            epoll.add(tap, EpollEvent::new(EpollFlags::EPOLLIN, link))?;
+        for (link, tap) in taps.iter() {
+            epoll.add(tap, EpollEvent::new(EpollFlags::EPOLLIN, link.0.into()))?;
         }
         let (inputs, input_wires) = (taps.clone(), wires.clone());
         let reader = std::thread::Builder::new()
             .name("taps".into())
             .spawn(move || read_all(&epoll, &inputs, &input_wires))?;
         // A write to an interface that is down fails, as it should.
-        wires.start(move |link, frame| _ = (&taps[link.reverse().index()]).write(frame))?;
+        wires.start(move |link, frame| _ = (&taps[&link.reverse()]).write(frame))?;
         Ok(Self { stop, reader: Some(reader) })
     }
 }
@@ -51,14 +54,15 @@ impl Drop for Taps {
     }
 }
 
-fn read_all(epoll: &Epoll, taps: &[File], wires: &Wires) {
+fn read_all(epoll: &Epoll, taps: &HashMap<LinkId, File>, wires: &Wires) {
     let (mut events, mut frame) = ([EpollEvent::empty(); 64], vec![0; 1 << 16]);
     loop {
         let ready = epoll.wait(&mut events, EpollTimeout::NONE).unwrap_or(0);
         for event in &events[..ready] {
-            let Some(mut tap) = taps.get(event.data() as usize) else { return };
+            let link = LinkId(event.data() as u32);
+            let Some(mut tap) = taps.get(&link) else { return };
             match tap.read(&mut frame) {
-                Ok(len) => wires.send(LinkId(event.data() as u32), &frame[..len]),
+                Ok(len) => wires.send(link, &frame[..len]),
                 // Somebody has deleted the interface.
                 Err(_) if event.events().contains(EpollFlags::EPOLLERR) => _ = epoll.delete(tap),
                 Err(_) => {}

@@ -57,6 +57,9 @@ pub enum Error {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub sent_bytes: u64,
+    pub sent_packets: u64,
+    /// Packets that found the queue full.
+    pub dropped_packets: u64,
     /// What is waiting now.
     pub backlog_bytes: u64,
     /// How often the flow has used up its rate. While this grows, it wants more.

@@ -213,6 +213,8 @@ impl Tc {
             let queue = find(statistics, TCA_STATS_QUEUE)?;
             Some(Usage {
                 sent_bytes: u64::from_ne_bytes(*find(statistics, TCA_STATS_BASIC)?.first_chunk()?),
+                sent_packets: word(find(statistics, TCA_STATS_BASIC)?, 2)?.into(),
+                dropped_packets: word(queue, 2)?.into(),
                 backlog_bytes: word(queue, 1)?.into(),
                 overlimits: word(queue, 4)?.into(),
             })

@@ -28,6 +28,8 @@ pub enum Place {
     Bmv2,
     /// Mininet with the embedded switch.
     Mininet,
+    /// Mininet with the kernel switch.
+    Kernel,
 }
 
 impl Place {
@@ -36,6 +38,7 @@ impl Place {
             Self::Embedded => &[],
             Self::Bmv2 => &["--on", "mininet"],
             Self::Mininet => &["--on", "mininet", "--switch", "embedded"],
+            Self::Kernel => &["--on", "mininet", "--switch", "kernel"],
         }
     }
 
@@ -47,6 +50,7 @@ impl Place {
         unmet
             .first()
             .map(Need::to_string)
+            .or_else(|| (self == Self::Kernel).then(tidemark_ebpf::lack)?)
             .or(missing.map(|program| format!("{program} is not on PATH")))
     }
 

@@ -14,7 +14,7 @@ use crate::Row;
 /// The fair rates of peer-to-peer, in bit/s.
 const FAIR: [f64; 3] = [4e6, 2.5e6, 3.5e6];
 /// A full TCP segment with timestamps has 1,448 bytes of payload in a frame of 1,514.
-const FRAME_PER_PAYLOAD: f64 = 1514.0 / 1448.0;
+pub const FRAME_PER_PAYLOAD: f64 = 1514.0 / 1448.0;
 
 pub fn measure() -> anyhow::Result<Vec<Row>> {
     on_bmv2("Applications on BMv2", &["iperf3"], || {

@@ -110,7 +110,7 @@ pub fn measure_loop() -> anyhow::Result<Vec<Row>> {
     })
 }
 
-fn loop_times(place: Place) -> anyhow::Result<Vec<f64>> {
+pub fn loop_times(place: Place) -> anyhow::Result<Vec<f64>> {
     let mut net = testbed()?;
     net.up(place, "peer-to-peer --out out");
     // A flow's entries outlast it for a moment, and a link with more flows would skip the notice.

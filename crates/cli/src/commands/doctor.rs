@@ -3,8 +3,10 @@
 use std::process::ExitCode;
 
 use serde::Serialize;
-use tidemark_mininet::{Bmv2, Mininet, Need, Version, on_path};
+use tidemark_emulator::Kind;
+use tidemark_mininet::{Bmv2, Mininet, Version, on_path};
 
+use crate::network::lacks;
 use crate::output::print_json;
 
 /// Say which ways to run work on this machine, and what the others lack
@@ -36,7 +38,6 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         lacks,
         notes: Vec::new(),
     };
-    let mininet = |bmv2: bool| Need::unmet(bmv2).iter().map(Need::to_string).collect();
     let program = |names: &[&str], advice: &str| {
         let found = names.iter().any(|name| on_path(name).is_some());
         Vec::from_iter((!found).then(|| format!("{} is not on PATH: {advice}", names[0])))
@@ -56,8 +57,12 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let ways = [
         way("--on embedded", loopback.into_iter().chain(folder).collect()),
         way("--on sim", Vec::new()),
-        Way { notes: bmv2_notes(), ..way("--on mininet, with BMv2", mininet(true)) },
-        Way { notes: mininet_notes(), ..way("--on mininet --switch embedded", mininet(false)) },
+        Way { notes: bmv2_notes(), ..way("--on mininet, with BMv2", lacks(Kind::MininetWithBmv2)) },
+        Way {
+            notes: mininet_notes(),
+            ..way("--on mininet --switch embedded", lacks(Kind::MininetWithEmbedded))
+        },
+        way("--on mininet --switch kernel", lacks(Kind::MininetWithKernel)),
         way("switch --kernel", tidemark_switch::Kernel::lacks()),
         Way {
             notes: Vec::from_iter(p4c.map(|it| format!("p4c {it}"))),

@@ -5,6 +5,7 @@ mod applications;
 mod attached;
 mod faults;
 mod flows;
+mod kernel;
 mod machines;
 mod runs;
 

@@ -64,12 +64,17 @@ fn every_protocol_settles(place: Place) {
     }
 }
 
-on!(Embedded as embedded, Bmv2 as bmv2, Mininet as mininet: a_run_leaves_captures_that_show_the_same_rates);
+on!(Embedded as embedded, Bmv2 as bmv2, Mininet as mininet, Kernel as kernel: a_run_leaves_captures_that_show_the_same_rates);
 fn a_run_leaves_captures_that_show_the_same_rates(place: Place) {
     let (_turn, net) = testbed();
     let result =
         net.json(&format!("run three-node --duration 3s --out out {}", place.args().join(" ")));
-    assert_eq!(result["switch"], if place == Place::Bmv2 { "bmv2" } else { "embedded" });
+    let switch = match place {
+        Place::Bmv2 => "bmv2",
+        Place::Kernel => "kernel",
+        _ => "embedded",
+    };
+    assert_eq!(result["switch"], switch);
     assert!(result["convergence_s"].as_f64().unwrap() > 0.0);
     let analysis = net.json("analyze out");
     for (flow, mbps) in items(&result, "flows").iter().zip(THREE_NODE) {

@@ -66,6 +66,7 @@ impl<'a> Report<'a> {
         let network = self.origin.network.map(|network| match network {
             "bmv2" => "BMv2",
             "embedded" => "embedded switch",
+            "kernel" => "kernel switch",
             "sim" => "simulator",
             other => other,
         });
