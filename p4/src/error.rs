@@ -13,7 +13,7 @@ pub enum Error {
          https://github.com/p4lang/p4c describes, or compile on another machine and give the .json file"
     )]
     NoCompiler,
-    #[error("p4c could not compile {}:\n{messages}", path.display())]
+    #[error("p4c could not compile {}:\n{messages}{}", path.display(), version_hint(messages))]
     Rejected { path: PathBuf, messages: String },
     #[error(
         "found no P4Info beside {}; p4c writes one when given `--p4runtime-files {}`",
@@ -25,6 +25,14 @@ pub enum Error {
     BadP4Info { path: PathBuf, reason: String },
     #[error("{} exists and differs from the bundled file; choose another folder", .0.display())]
     WouldOverwrite(PathBuf),
+}
+
+/// Before 1.2.5, p4c refuses `if` in an action, which all of our programs use.
+fn version_hint(messages: &str) -> &'static str {
+    match messages.contains("Conditional execution in actions") {
+        true => "\nThis needs p4c 1.2.5 or later; `tidemark doctor` shows your version",
+        false => "",
+    }
 }
 
 impl Error {

@@ -9,6 +9,7 @@
 //! This crate is internal to Tidemark: its Rust interface may change in any release.
 
 mod compiler;
+mod cpu_port;
 mod error;
 mod p4info;
 mod sources;

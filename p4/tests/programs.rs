@@ -1,5 +1,4 @@
 use std::fs;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use prost::Message;
@@ -36,11 +35,7 @@ fn a_lone_copy_compiles_to_the_bundled_program_and_mistakes_are_shown() {
     let (_, text) = sources().find(|&(path, _)| path == "gmm.p4").unwrap();
     fs::write(&copy, text).unwrap();
     let loaded = match load(&copy) {
-        Err(Error::NoCompiler) => {
-            let message = "SKIPPED a_lone_copy_compiles_to_the_bundled_program_and_mistakes_are_shown: no p4c";
-            _ = writeln!(io::stderr(), "{message}");
-            return;
-        }
+        Err(Error::NoCompiler) => return tidemark_skip::skip("needs p4c"),
         other => other.unwrap(),
     };
     // Only the P4Info is the same from one version of p4c to the next.

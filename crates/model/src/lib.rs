@@ -1,5 +1,32 @@
 //! What a Tidemark network is made of: units, topologies, flows, and the changes that happen to
 //! them. Nothing here does I/O or reads a clock; times are offsets from the start of a run.
+//!
+//! A [`Scenario`] is what a file says. A [`Network`] is its state at one moment, and admits or
+//! refuses each [`Change`]. The crate `tidemark-solver` computes a network's fair rates.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use tidemark_model::{Change, FlowSpec, Scenario};
+//!
+//! let scenario = Scenario::parse(r#"
+//!     link = [{ between = ["a", "b"], capacity = "10Mbps" }]
+//!     flow = [{ name = "video", path = ["a", "b"], min = "6Mbps" }]
+//! "#)?;
+//! let mut network = scenario.network_at(Duration::ZERO)?;
+//!
+//! // The link cannot promise 5 Mbit/s beside the video's 6, but it can promise 3.
+//! let mut backup = FlowSpec { name: "backup".into(), ..FlowSpec::default() };
+//! backup.path = vec!["a".into(), "b".into()];
+//! backup.contract.min = "5Mbps".parse()?;
+//! assert!(network.apply(Duration::ZERO, &Change::Add(backup.clone())).is_err());
+//! backup.contract.min = "3Mbps".parse()?;
+//! network.apply(Duration::ZERO, &Change::Add(backup))?;
+//! assert_eq!(network.flow_count(), 2);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![warn(missing_docs)]
 
 mod admission;
 mod books;

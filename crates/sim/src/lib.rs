@@ -11,7 +11,7 @@ pub mod sweep;
 
 use std::time::Duration;
 
-use tidemark_model::{LinkId, Rate, Refusal, Scenario, Trace};
+use tidemark_model::{LinkId, Rate, Recording, Refusal, Scenario, Trace};
 use tidemark_protocols::{Protocol, SwitchSpeed, Unsupported};
 
 /// How to run a scenario. The same scenario and options give the same result.
@@ -97,6 +97,14 @@ pub struct ControlCount {
 impl Outcome {
     /// How many even steps a run is cut into, for progress and histories.
     pub const TICKS: u32 = 200;
+
+    /// Takes out what a run on any kind of network records, and leaves the simulator's own counts.
+    pub fn take_recording(&mut self) -> Recording {
+        let mut recording = Recording::from(std::mem::take(&mut self.trace));
+        recording.sending = std::mem::take(&mut self.sending);
+        recording.data_packets = self.data_packets;
+        recording
+    }
 }
 
 /// Why a scenario cannot be simulated.

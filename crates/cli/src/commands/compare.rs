@@ -100,7 +100,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             Err(why) => return Err(bad_input(why)),
         };
         let tolerance = protocol.tolerance_under(&scenario.tuning);
-        let recording = take_recording(&mut outcome);
+        let recording = outcome.take_recording();
         let verdict = judge_recording(&scenario, &recording, tolerance);
         comparison.protocols.push(Row::new(protocol, &scenario, &outcome, &recording, &verdict));
         runs.extend(args.out.is_some().then_some((recording, verdict)));
@@ -129,13 +129,6 @@ fn simulate(
         eprint!("\r{:17}\r", "");
     }
     outcome
-}
-
-pub(super) fn take_recording(outcome: &mut Outcome) -> Recording {
-    let mut recording = Recording::from(std::mem::take(&mut outcome.trace));
-    recording.sending = std::mem::take(&mut outcome.sending);
-    recording.data_packets = outcome.data_packets;
-    recording
 }
 
 fn write_report(

@@ -76,7 +76,7 @@ fn figures(experiment: &Experiment, args: &Args) -> anyhow::Result<Vec<Figure>> 
         let is_small = run.scenario.flow_order.len() <= MOST_FLOWS_KEPT;
         let Some(out) = args.out.as_ref().filter(|_| is_small) else { return Ok(()) };
         let dir = out.join(experiment.name).join(name);
-        let recording = super::compare::take_recording(&mut run.outcome.clone());
+        let recording = run.outcome.clone().take_recording();
         let verdict = judge_recording(&run.scenario, &recording, run.verdict.tolerance);
         let outcome = Outcome::of_run(&run.scenario, &recording, &verdict);
         tidemark_report::write_run(&dir, &run.scenario, &recording, &outcome, "sim")?;

@@ -130,7 +130,7 @@ fn simulate(scenario: &Scenario, seed: u64, folder: &RunFolder) -> anyhow::Resul
     let mut capture = capture.into_inner().context("cannot write the capture")?;
     capture.flush().context("cannot write the capture")?;
     capture.warning().inspect(|warning| tracing::warn!("{warning}"));
-    Ok(super::compare::take_recording(&mut outcome))
+    Ok(outcome.take_recording())
 }
 
 fn print_as_json(outcome: &Outcome, switch: &str, folder: &RunFolder) -> anyhow::Result<()> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tidemark_model::Rate;
 use tidemark_protocols::PROTOCOLS;
 use tidemark_protocols::frame::Datagram;
-use tidemark_protocols::wire::{Flags, FlowId, RM_PORT, Rm};
+use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, FlowId, RM_PORT, Rm};
 use tidemark_report::{Analysis, Outcome, analyze};
 
 use crate::{Captured, EVENTFUL, Run, write_capture};
@@ -67,6 +67,38 @@ fn convergence_and_delivery_agree_with_the_judge() {
             }
         }
     }
+}
+
+#[test]
+fn data_packets_show_when_the_sources_sent_at_their_fair_rates() {
+    for protocol in ["gmm", "mr-asap", "b-neck"] {
+        for scenario in ["peer-to-peer", "three-node", "chain", "mesh", EVENTFUL] {
+            let run = Run::of(scenario, protocol);
+            let truth = run.verdict.sending_convergence.unwrap().as_secs_f64();
+            let analysis = analyzed(&run.frames);
+            let found = analysis.outcome.sending_convergence.unwrap().as_secs_f64();
+            let [earliest, latest] = analysis.sending_convergence_range_s.unwrap();
+            let case =
+                format!("{protocol}, {scenario}: {truth} in {earliest}..{latest}, as {found}");
+            assert!((earliest - 0.001..latest + 0.001).contains(&truth), "{case}");
+            assert!((earliest..=latest).contains(&found), "{case}");
+        }
+    }
+}
+
+#[test]
+fn a_source_that_is_slow_to_take_its_grant_is_found_out_by_its_packets() {
+    let mut frames = script(&[(0, 1, Flags::START, 9), (10, 1, GRANT, 1), (900, 1, GRANT, 1)]);
+    let [from, to] = [[10, 0, 0, 1].into(), [10, 0, 0, 2].into()];
+    let mut payload = DataHeader { flow: FlowId(1) }.emit().to_vec();
+    payload.resize(1250 - 42, 0);
+    let bytes = Datagram { from, to, port: DATA_PORT, payload: &payload }.emit();
+    // Half of its 1 Mbit/s until 200 ms.
+    let times = (20..200).step_by(20).chain((200..900).step_by(10));
+    frames.extend(times.map(|at| Captured { at: ms(at), arriving: false, bytes: bytes.clone() }));
+    let outcome = analyzed(&frames).outcome;
+    assert_eq!(outcome.convergence, Some(ms(10)));
+    assert!(outcome.sending_convergence.unwrap().abs_diff(ms(200)) < ms(1), "{outcome:?}");
 }
 
 #[test]

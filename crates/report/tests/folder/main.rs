@@ -61,10 +61,7 @@ impl Run {
             frames.borrow_mut().push(Captured { at, arriving, bytes: bytes.to_vec() });
         };
         let options = Options { frames: Some(&keep), ..Options::default() };
-        let outcome = observe(&scenario, &options).unwrap();
-        let mut recording = Recording::from(outcome.trace);
-        recording.sending = vec![Vec::new(); recording.trace.flows.len()];
-        recording.data_packets = outcome.data_packets;
+        let recording = observe(&scenario, &options).unwrap().take_recording();
         let verdict = judge_recording(&scenario, &recording, 0.01);
         Self { scenario, recording, verdict, frames: frames.into_inner() }
     }
