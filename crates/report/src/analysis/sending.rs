@@ -15,6 +15,8 @@ const LEAST_JITTER: f64 = 5e-6;
 const LONGEST_STALL: f64 = 0.1;
 /// The schedule is taken from the most punctual of at least this many packets at the end.
 const LAST_PACKETS: usize = 8;
+/// Punctual packets that are at most this many apart show the rate between them.
+const NEAR_PACKETS: usize = 3;
 
 /// When a source reached its final rate. Packets show only that it was between two of them.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -120,15 +122,16 @@ impl Sent<'_> {
     }
 }
 
-/// How late an ordinary packet may be: twice what three in four differ from the one before.
+/// How late an ordinary packet may be: a few times what most differ from the one before.
 fn jitter(points: &[Point]) -> f64 {
     let mut steps: Vec<f64> =
         points.windows(2).map(|pair| pair[1].offset - pair[0].offset).collect();
     // A wrong rate adds the same to every step, and must not pass for jitter.
-    let usual = steps.iter().sum::<f64>() / steps.len() as f64;
+    steps.sort_by(f64::total_cmp);
+    let usual = steps[steps.len() / 2];
     steps.iter_mut().for_each(|step| *step = (*step - usual).abs());
     steps.sort_by(f64::total_cmp);
-    LEAST_JITTER.max(2.0 * steps[steps.len() * 3 / 4])
+    LEAST_JITTER.max(4.0 * steps[steps.len() / 2])
 }
 
 /// The earliest of `points`, down to the index `lowest`, that is on the schedule of the last.
@@ -136,7 +139,7 @@ fn first_on_schedule(points: &[Point], lowest: usize, tolerance: f64, jitter: f6
     let mut first = points.len() - 1;
     // The schedule's offset lies between these. They part as fast as the tolerance allows.
     let (mut low, mut high) = (points[first].offset - jitter, points[first].offset);
-    let mut follows_punctual = true;
+    let mut last_punctual = first;
     for index in (lowest..points.len() - 1).rev() {
         let Point { time, offset } = points[index];
         let leeway = tolerance * (points[index + 1].time - time);
@@ -145,19 +148,22 @@ fn first_on_schedule(points: &[Point], lowest: usize, tolerance: f64, jitter: f6
             // The source was slower after this packet, and never made up for it.
             break;
         }
-        let is_punctual = offset <= high + jitter;
-        if is_punctual {
+        if offset <= high + jitter {
             high = high.min(offset);
-            low = low.max(high - jitter);
-            // One packet may cross the schedule by chance. Two in a row show the rate.
-            if follows_punctual {
-                first = index;
+            // After late packets the bounds are wide, and this one may be a little late too.
+            if last_punctual == index + 1 {
+                low = low.max(high - jitter);
             }
-        } else if points[first].time - time > LONGEST_STALL && first - index > LAST_PACKETS {
+            // A source that was slower and then faster crosses the schedule once. So a packet that
+            // is far from the next punctual one counts only if yet another comes before it.
+            first = if last_punctual - index <= NEAR_PACKETS { index } else { last_punctual };
+            last_punctual = index;
+        } else if points[last_punctual].time - time > LONGEST_STALL
+            && last_punctual - index > LAST_PACKETS
+        {
             // The source was faster after these packets.
             break;
         }
-        follows_punctual = is_punctual;
     }
     first
 }
@@ -206,6 +212,8 @@ mod tests {
         let late = |due: u64| match due {
             400_000..425_000 => 425_000,
             980_000..995_000 => 995_000,
+            // A host so busy that only one packet in five is on time.
+            600_000..800_000 => (due - 1001).next_multiple_of(10_000) + 1001,
             _ => due + due * 7919 % 313,
         };
         for before in [0, 2000, 9000] {
