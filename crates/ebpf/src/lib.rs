@@ -18,14 +18,16 @@ use aya::sys::{BpfHelper, is_helper_supported};
 pub use map::{Map, MapKind, Ring, Words};
 pub use program::{CONTEXT_BYTES, Program};
 
-/// Why this process cannot load programs with loops, if it cannot.
+/// Why this process cannot load programs with loops and long maps, if it cannot.
 pub fn lack() -> Option<String> {
     let has_loops = || is_helper_supported(ProgramType::SchedClassifier, BpfHelper::BPF_FUNC_loop);
-    let tried =
-        Map::new(MapKind::Hash, "tm_trial", 8, 8, 1).and_then(|_| has_loops().map_err(plain));
+    let tried = Words::new("tm_trial", 1 << 20).and_then(|_| has_loops().map_err(plain));
     Some(match tried.map_err(|error| (error.kind(), error)) {
         Ok(true) => return None,
-        Ok(false) => "this kernel is too old for the switch's eBPF, which needs Linux 5.17".into(),
+        // Older kernels take no value of 8 MB.
+        Ok(false) | Err((io::ErrorKind::ArgumentListTooLong, _)) => {
+            "this kernel is too old for the switch's eBPF: use Linux 6.1 or later".into()
+        }
         Err((io::ErrorKind::PermissionDenied, _)) => {
             "eBPF needs root, or CAP_SYS_ADMIN, CAP_NET_ADMIN and CAP_NET_RAW: run this with sudo"
                 .into()

@@ -5,9 +5,9 @@ use std::mem;
 
 use tidemark_ebpf::asm::{At, Helper, If, Label, R1, R2, R3, R4, R6, R7, R9, Reg, STACK, Source};
 
-use super::additions::Additions;
 use super::flow::Flow;
 use super::layout::{Layout, Map, words_for};
+use super::registers::Registers;
 use super::{MAX_FRAME, Result};
 use crate::program::{Memory, Program, Slot};
 
@@ -32,7 +32,9 @@ pub const LOOP_STATE: At = scratch(5);
 pub const LOOP_RESULT: At = scratch(6);
 /// Two words for whatever is needed only for a moment.
 pub const SPARE: At = scratch(7);
-const FIXED_WORDS: usize = 9;
+/// One more than the number of the cell lock that the packet holds, or zero.
+pub const CELL_LOCK: At = scratch(9);
+const FIXED_WORDS: usize = 10;
 
 /// What a loop's body gets from its caller: a pointer of the caller's choice, and the two registers.
 const PASSED: At = At::word(STACK, 24usize.wrapping_neg());
@@ -56,7 +58,7 @@ pub struct Compiler<'a> {
     pub program: &'a Program,
     pub memory: &'a Memory,
     pub flow: &'a Flow,
-    pub additions: Additions,
+    pub registers: Registers,
     pub layout: &'a Layout,
     /// The function that is being written.
     pub asm: Asm,
@@ -92,7 +94,7 @@ impl<'a> Compiler<'a> {
             program,
             memory,
             flow,
-            additions: Additions::find(program, memory, flow),
+            registers: Registers::find(program, memory, flow),
             layout,
             abandon: asm.label(),
             asm,

@@ -11,7 +11,7 @@ use crate::table::{Entry, Key, MatchKind, Row, Table};
 pub enum Map {
     /// For each core, a packet's fields and buffers.
     Scratch,
-    /// One long value: the lock, then registers and counters. A new process takes it over.
+    /// One long value: the locks, then registers and counters. A new process takes it over.
     State,
     /// One long value: the CRC tables, then a [`List`] for each table that is not exact.
     Lists,
@@ -32,6 +32,9 @@ pub enum Map {
 pub const NONE: u64 = i32::MAX as u64;
 /// In [`Map::State`]. The word after it counts how often it was taken.
 pub const LOCK: usize = 0;
+/// They follow it. A cell that is locked by itself takes the one at its index modulo this.
+pub const CELL_LOCKS: usize = 1024;
+pub const FIRST_CELL_LOCK: usize = CACHE_LINE;
 /// In [`Map::Lists`]: 256 words for each.
 pub const CRC16_TABLE: usize = 0;
 pub const CRC32_TABLE: usize = 256;
@@ -79,7 +82,7 @@ pub struct Layout {
 
 impl Layout {
     pub fn new(memory: &Memory) -> Self {
-        let mut state_words = CACHE_LINE;
+        let mut state_words = FIRST_CELL_LOCK + CELL_LOCKS;
         let mut take = |words: usize| {
             let start = state_words;
             state_words += words.max(1).next_multiple_of(CACHE_LINE);

@@ -4,7 +4,6 @@
 //! what is stored there, so all paths look alike to it where they meet, and it checks each step
 //! about once. This module makes no system call.
 
-mod additions;
 mod arithmetic;
 mod compiler;
 mod flow;
@@ -13,6 +12,7 @@ mod headers;
 pub mod layout;
 mod pipeline;
 mod ports;
+mod registers;
 mod shared;
 mod stages;
 mod tables;

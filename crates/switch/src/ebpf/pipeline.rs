@@ -3,7 +3,9 @@
 use tidemark_ebpf::asm::{Alu, At, If, R0, R1, R2, R8, R9};
 
 use super::Result;
-use super::compiler::{Compiler, HOLDS_LOCK, INGRESS_PORT, Place, SCRATCH, SPARE, WIRE_BYTES};
+use super::compiler::{
+    CELL_LOCK, Compiler, HOLDS_LOCK, INGRESS_PORT, Place, SCRATCH, SPARE, WIRE_BYTES,
+};
 use super::layout::{MAX_REPLICAS, Map};
 use super::ports::{DROP, Wiring};
 use crate::bits::ones;
@@ -16,6 +18,7 @@ impl Compiler<'_> {
         let (program, standard) = (self.program, &self.program.standard);
         self.arrive(wiring);
         self.asm.store(HOLDS_LOCK, 0);
+        self.asm.store(CELL_LOCK, 0);
         self.parse()?;
         self.stage(program.verify_checksums)?;
         self.stage(program.ingress)?;

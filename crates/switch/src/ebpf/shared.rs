@@ -1,15 +1,15 @@
 //! What packets on different cores share: registers, meters and counters.
 //!
 //! BMv2 runs one packet's ingress at a time. Here a packet takes a lock at its first use of a
-//! register, and keeps it to the end. Counters, and registers that are only added to, take atomic
-//! instructions instead, and each cell of a meter has a lock of its own. The locks are plain words,
-//! since the kernel allows no look-up under one of its own.
+//! register, and keeps it to the end; [`super::registers`] has the exceptions. Counters take atomic
+//! instructions, and each cell of a meter has a lock of its own. The locks are plain words, since
+//! the kernel allows no look-up under one of its own.
 
 use tidemark_ebpf::asm::{Alu, At, Atomic, Helper, If, Label, R0, R1, R2, R3, R4, R8, R9};
 
 use super::Result;
-use super::compiler::{Compiler, HOLDS_LOCK, LOOP_RESULT, SEGMENTS, SPARE, WIRE_BYTES};
-use super::layout::{LOCK, Map, meter, pair, words_for};
+use super::compiler::{CELL_LOCK, Compiler, HOLDS_LOCK, LOOP_RESULT, SEGMENTS, SPARE, WIRE_BYTES};
+use super::layout::{CELL_LOCKS, FIRST_CELL_LOCK, LOCK, Map, meter, pair, words_for};
 use crate::bits::ones;
 use crate::program::Slot;
 
@@ -68,7 +68,31 @@ impl Compiler<'_> {
         Ok(())
     }
 
+    /// Points R9 to the lock of the cell whose index is in R8.
+    fn point_to_cell_lock(&mut self) {
+        self.asm.alu(Alu::And, R8, CELL_LOCKS as i32 - 1);
+        self.asm.copy(R1, R8);
+        self.asm.alu(Alu::Shl, R1, 3);
+        self.asm.word_of(R9, Map::State, FIRST_CELL_LOCK);
+        self.asm.alu(Alu::Add, R9, R1);
+    }
+
+    pub fn lock_cell(&mut self, index: Slot) -> Result<()> {
+        self.get(R8, index);
+        self.point_to_cell_lock();
+        self.lock()?;
+        self.asm.alu(Alu::Add, R8, 1);
+        self.asm.store(CELL_LOCK, R8);
+        Ok(())
+    }
+
     pub fn unlock_registers(&mut self) {
+        self.asm.load(R8, CELL_LOCK);
+        let no_cell = self.asm.skip_if(R8, If::Equal, 0);
+        self.asm.alu(Alu::Sub, R8, 1);
+        self.point_to_cell_lock();
+        self.unlock();
+        self.asm.place(no_cell);
         self.asm.load(R1, HOLDS_LOCK);
         let free = self.asm.skip_if(R1, If::Equal, 0);
         self.asm.word_of(R9, Map::State, LOCK);

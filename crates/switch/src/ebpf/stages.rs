@@ -30,13 +30,22 @@ impl Compiler<'_> {
             let (reads, to) = operands(op, program, memory);
             let is_idle =
                 is_pure(op) && to.is_some_and(|to| !self.flow.is_needed_after(address, to));
-            let needs_lock = matches!(op, Op::Read { register, .. } | Op::Write { register, .. }
-                if !is_idle && !self.additions.lock_free.contains(register));
+            let guarded = match *op {
+                Op::Read { register, index, .. } | Op::Write { register, index, .. }
+                    if !is_idle && !self.registers.lock_free.contains(&register) =>
+                {
+                    Some((self.registers.locked_by_cell.contains(&register), index))
+                }
+                _ => None,
+            };
+            let needs_lock = matches!(guarded, Some((false, _)));
             for next in successors(address, program, memory) {
                 locked[next] &= locked[address] || needs_lock;
             }
             if is_idle {
                 continue;
+            } else if let Some((true, index)) = guarded {
+                self.lock_cell(index)?;
             } else if needs_lock && !locked[address] {
                 self.lock_registers()?;
             }
@@ -47,7 +56,7 @@ impl Compiler<'_> {
                 self.asm.place(known);
             }
 
-            let is_addition = self.additions.steps.contains(&address);
+            let is_addition = self.registers.additions.contains(&address);
             match *op {
                 _ if let Some(it) = op.operands() => self.compute(op, it),
                 _ if let Some(it) = op.test() => self.branch(op, it, label(it.target)),

@@ -210,11 +210,9 @@ fn no_bundled_program_locks_for_data() {
     let Some(kernel) = without_ports() else { return };
     for pipeline in tidemark_p4::names().filter_map(tidemark_p4::bundled) {
         let (mut device, mut forwarded) = (kernel.device(&pipeline).unwrap(), 0);
-        // IPv4 that is whole, and neither an RM packet nor a command.
+        // All but commands and RM packets, so fragments too.
         let is_data = |(port, frame): &&(u16, Vec<u8>)| {
-            let is_whole =
-                frame.get(12..15) == Some(&[8, 0, 0x45]) && frame.get(20..22) == Some(&[0x40, 0]);
-            *port < 100 && is_whole && frame.get(36..38) != Some(&7470_u16.to_be_bytes())
+            *port < 100 && !frame.windows(2).any(|bytes| bytes == 7470_u16.to_be_bytes())
         };
         for step in script(&pipeline.p4info, 0, 6, 1000) {
             match step {

@@ -1,17 +1,21 @@
-//! Finds the registers that a program only reads or adds to. One atomic instruction does that, so
-//! they need no lock. P4 has no such operation: it is a read, a sum and a write.
+//! Finds the registers that can do without the lock that the others share.
 
 use std::collections::{HashMap, HashSet};
 use std::mem::{Discriminant, discriminant};
 
-use super::flow::{Flow, operands, successors};
+use super::flow::{Flow, operands, stage, successors};
 use crate::bits::ones;
 use crate::program::{Memory, Op, Program, Slot};
 
-pub struct Additions {
+pub struct Registers {
+    /// Those that are only read or added to, which takes one atomic instruction. P4 has no such
+    /// operation: it is a read, a sum and a write.
     pub lock_free: HashSet<u16>,
-    /// The reads and writes of those registers that belong to an addition.
-    pub steps: HashSet<usize>,
+    /// The reads and writes that belong to such an addition.
+    pub additions: HashSet<usize>,
+    /// Those that a packet uses once at most, and before any other that needs a lock. It then locks
+    /// only the cell. Locks are always taken in that order, so no two packets can wait for each other.
+    pub locked_by_cell: HashSet<u16>,
 }
 
 /// Numbers values so that equal ones get the same number. p4c often works an index out twice.
@@ -52,7 +56,7 @@ impl Values {
     }
 }
 
-impl Additions {
+impl Registers {
     pub fn find(program: &Program, memory: &Memory, flow: &Flow) -> Self {
         let jumps = (0..program.code.len()).flat_map(|from| {
             successors(from, program, memory).into_iter().filter(move |&to| to != from + 1)
@@ -83,8 +87,25 @@ impl Additions {
             }
         }
         steps.retain(|address| lock_free.contains(&cells[address].0));
-        Self { lock_free, steps }
+        let locked = cells.into_iter().map(|(address, (register, _))| (address, register));
+        let locked = locked.filter(|(_, register)| !lock_free.contains(register)).collect();
+        Self { locked_by_cell: used_first(&locked, program, memory), lock_free, additions: steps }
     }
+}
+
+/// Of the registers that these steps use, those for which no other such step can come earlier.
+fn used_first(steps: &HashMap<usize, u16>, program: &Program, memory: &Memory) -> HashSet<u16> {
+    // The other stages run again for each clone.
+    let ingress = stage(program, program.ingress);
+    let mut is_late: Vec<_> = (0..program.code.len()).map(|it| !ingress.contains(&it)).collect();
+    is_late[ingress.start] = steps.keys().any(|&address| address < ingress.start);
+    for address in ingress {
+        for next in successors(address, program, memory) {
+            is_late[next] |= is_late[address] || steps.contains_key(&address);
+        }
+    }
+    let late: HashSet<_> = steps.iter().filter(|(at, _)| is_late[**at]).map(|it| it.1).collect();
+    steps.values().copied().filter(|register| !late.contains(register)).collect()
 }
 
 /// The write that stores what `read` has read plus something, if nothing else sees either.
