@@ -131,7 +131,7 @@ fn jitter(points: &[Point]) -> f64 {
     let usual = steps[steps.len() / 2];
     steps.iter_mut().for_each(|step| *step = (*step - usual).abs());
     steps.sort_by(f64::total_cmp);
-    LEAST_JITTER.max(4.0 * steps[steps.len() / 2])
+    LEAST_JITTER.max(3.0 * steps[steps.len() / 2])
 }
 
 /// The earliest of `points`, down to the index `lowest`, that is on the schedule of the last.
@@ -148,7 +148,7 @@ fn first_on_schedule(points: &[Point], lowest: usize, tolerance: f64, jitter: f6
             // The source was slower after this packet, and never made up for it.
             break;
         }
-        if offset <= high + jitter {
+        if (low..=high + jitter).contains(&offset) {
             high = high.min(offset);
             // After late packets the bounds are wide, and this one may be a little late too.
             if last_punctual == index + 1 {
