@@ -14,7 +14,7 @@ enum Undo {
     Take(String),
     Put(u64, Box<Flow>, Sharing),
     Terms(String, Terms),
-    Group(String, Option<(u64, Group)>),
+    Group(String, Option<Group>),
     Link { link: LinkId, capacity: Rate, up: bool },
 }
 
@@ -66,7 +66,7 @@ impl Books {
     }
 
     /// Adds, changes or removes a group, which keeps its members. Returns what it was.
-    pub fn replace_group(&mut self, name: &str, new: Option<(u64, Group)>) -> Option<(u64, Group)> {
+    pub fn replace_group(&mut self, name: &str, new: Option<Group>) -> Option<Group> {
         let old = self.ledger.replace(name, new, |link, shift| self.links.reserve(link, shift));
         self.remember(|| Undo::Group(name.to_owned(), old.clone()));
         old
@@ -109,12 +109,12 @@ impl Books {
             }
         }
         let shrunk = |account: &Account| {
-            let (Group { spec, terms: old }, links) = (&account.group, account.links());
+            let (Group { spec, terms: old, .. }, links) = (&account.group, account.links());
             let terms = Terms::new(self.links.shrunk(spec.contract, links), policy);
-            (terms != *old).then(|| (account.order, Group { spec: spec.clone(), terms }))
+            (terms != *old).then(|| Group { terms, ..account.group.clone() })
         };
-        for (order, group) in self.ledger.accounts().filter_map(shrunk).collect::<Vec<_>>() {
-            self.replace_group(&group.spec.name.clone(), Some((order, group)));
+        for group in self.ledger.accounts().filter_map(shrunk).collect::<Vec<_>>() {
+            self.replace_group(&group.spec.name.clone(), Some(group));
         }
         changed
     }

@@ -114,6 +114,8 @@ pub struct Group {
     pub spec: GroupSpec,
     /// The contract in force. Its minimum is shrunk while a link cannot carry all minimums.
     pub terms: Terms,
+    /// Rises in the order of admission. No other group of its network ever has it.
+    pub serial: u64,
 }
 
 impl Group {

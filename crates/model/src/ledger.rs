@@ -48,8 +48,6 @@ impl Claims {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Account {
-    /// The order of admission.
-    pub order: u64,
     pub group: Group,
     /// The members' minimums, which must fit under the peak.
     promised: Claims,
@@ -108,7 +106,7 @@ impl Ledger {
     pub fn in_order(&self) -> Vec<&Account> {
         let mut accounts: Vec<&Account> = self.accounts().collect();
         accounts.sort_by_cached_key(|&account| {
-            let mut orders: Vec<u64> = self.up_from(Some(account)).map(|up| up.order).collect();
+            let mut orders: Vec<u64> = self.up_from(Some(account)).map(|up| up.group.serial).collect();
             orders.reverse();
             orders
         });
@@ -174,21 +172,21 @@ impl Ledger {
     pub fn replace(
         &mut self,
         name: &str,
-        new: Option<(u64, Group)>,
+        new: Option<Group>,
         mut reserve: impl FnMut(LinkId, Shift),
-    ) -> Option<(u64, Group)> {
+    ) -> Option<Group> {
         let page = self.page(Some(name));
         let old = page.map(|page| {
             self.tie_group(page, false, &mut reserve);
-            (self.accounts[page].order, self.accounts[page].group.clone())
+            self.accounts[page].group.clone()
         });
-        let Some((order, group)) = new else {
+        let Some(group) = new else {
             self.accounts.remove(self.pages.remove(name)?);
             return old;
         };
         let page = page.unwrap_or_else(|| {
             let (group, (promised, links, parent, groups)) = (group.clone(), Default::default());
-            self.accounts.insert(Account { order, group, promised, links, parent, groups })
+            self.accounts.insert(Account { group, promised, links, parent, groups })
         });
         self.pages.insert(name.to_owned(), page);
         self.accounts[page].parent = self.page(group.parent());

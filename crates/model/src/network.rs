@@ -320,16 +320,16 @@ impl Network {
         let moves = spec.sharing != old.group.spec.sharing;
         let touched =
             if moves { self.books.ledger.flows_under(&spec.name, usize::MAX) } else { Vec::new() };
-        self.admit_group(old.order, spec).map(|()| touched)
+        self.admit_group(old.group.serial, spec).map(|()| touched)
     }
 
     /// Puts a group in the place of any that has its name, if there is room for that.
-    fn admit_group(&mut self, order: u64, spec: GroupSpec) -> Result<(), Refusal> {
+    fn admit_group(&mut self, serial: u64, spec: GroupSpec) -> Result<(), Refusal> {
         admission::check_group(&spec, &self.books.ledger)?;
         let (name, terms) = (spec.name.clone(), Terms::new(spec.contract, self.policy));
         let links = self.books.ledger.account(&name).into_iter().flat_map(Account::links);
         let before = self.books.links.reservations(links);
-        let old = self.books.replace_group(&name, Some((order, Group { spec, terms })));
+        let old = self.books.replace_group(&name, Some(Group { spec, terms, serial }));
         let Some(fault) = self.fault(&before, Some(&name), terms.min) else { return Ok(()) };
         self.books.replace_group(&name, old);
         Err(Refusal(format!("group {name}: {fault}")))
