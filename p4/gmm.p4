@@ -16,13 +16,14 @@ control OnForward(inout rm_t rm, inout metadata_t meta) {
         rate_t its_share;
         rate_t r;
         claim_slot(meta.flow);
-        read_share(meta.flow, its_share);
+        read_share(meta.flow, its_share);             // 5, 6; the paper has φ itself
         check_source(rm, meta.flow);                  // 1
         rate_to_record(rm, meta.flow, its_share, r);  // 2; the paper has r := CR
+        record_what_a_member_asks(rm, meta.flow, r);  // 6
 
         // S := S ∪ {i} for a new flow, and if r < φ then b := 1. The paper also has S := S − {i} if
         // the packet signals the flow's termination; here only the controller may say that (1).
-        table_update(meta, state_at(r, its_share), r);
+        table_update(meta, state_at(meta.flow, r, its_share), r);
     }
 
     apply {
@@ -36,7 +37,7 @@ control OnBackward(inout rm_t rm, inout metadata_t meta) {
         rate_t its_share;
         bit<1> is_present;
         claim_slot(meta.flow);
-        read_share(meta.flow, its_share);
+        read_share(meta.flow, its_share);                       // 5, 6
         check_destination(rm, meta.flow);                       // 1
         mark_on_the_way_back(rm, meta, its_share, is_present);  // 3
 
@@ -55,12 +56,12 @@ control OnBackward(inout rm_t rm, inout metadata_t meta) {
 control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
     action take_update() {
         confirm_t confirm = as_confirm(command);
-        advertised_rate.write(meta.flow.link, confirm.phi);
+        advertised_rate.write(phi_cell(meta.flow), confirm.phi);
         if (meta.flow.id != 0) {
             claim_slot(meta.flow);
             take_verdict(meta.flow.slot, confirm.state);
             if (rm.isValid()) {
-                send_notice(rm, meta.flow, confirm);  // 4
+                send_notice(rm, meta.flow, share_of(meta.flow, confirm.phi), confirm.sparing);  // 4
             }
         }
     }
@@ -69,7 +70,7 @@ control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
         level_t phi;
         state_t state = ABSENT;
         state_t known = ABSENT;
-        advertised_rate.read(phi, meta.flow.link);
+        advertised_rate.read(phi, phi_cell(meta.flow));
         if (meta.flow.id != 0) {
             claim_slot(meta.flow);
             read_state(meta.flow.slot, state);

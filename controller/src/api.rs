@@ -9,7 +9,7 @@ use tidemark_proto::control::internal::supervision_server::{Supervision, Supervi
 use tidemark_proto::control::internal::{Observation, RecordRequest, StartRequest, Started};
 use tidemark_proto::control::v1::control_server::{Control, ControlServer};
 use tidemark_proto::control::v1::{self as api};
-use tidemark_rpc::MAX_MESSAGE;
+use tidemark_rpc::{MAX_MESSAGE, unix_time};
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::service::Routes;
@@ -39,7 +39,10 @@ pub(crate) fn all_services(
 
 fn to_status(error: Error) -> Status {
     let code = match error {
-        Error::Refused(_) | Error::Hosts { .. } => Code::FailedPrecondition,
+        Error::Refused(_)
+        | Error::Unsupported(_)
+        | Error::ProgramLacks(_)
+        | Error::Hosts { .. } => Code::FailedPrecondition,
         Error::SwitchFull { .. } | Error::NetworkFull { .. } | Error::Busy { .. } => {
             Code::ResourceExhausted
         }
@@ -94,7 +97,16 @@ impl Control for ControlApi {
         &self,
         _: Request<api::ListFlowsRequest>,
     ) -> Result<Response<api::ListFlowsResponse>, Status> {
-        Ok(Response::new(api::ListFlowsResponse { flows: self.views.flows().await? }))
+        Ok(Response::new(self.views.flows().await?))
+    }
+
+    async fn list_groups(
+        &self,
+        _: Request<api::ListGroupsRequest>,
+    ) -> Result<Response<api::ListGroupsResponse>, Status> {
+        let listing = self.views.board.ask(|board| board.list_flows(unix_time(), |_, _| None));
+        let groups = listing.await.ok_or_else(ending)?.groups;
+        Ok(Response::new(api::ListGroupsResponse { groups }))
     }
 
     async fn get_status(

@@ -11,7 +11,7 @@ use rand_pcg::Pcg32;
 use tidemark_core::{
     Action, AgentEvent, Core, Error, Event, HostId, News, Now, Orders, Packet, SwitchEvent, Ticket,
 };
-use tidemark_model::{Change, SwitchId};
+use tidemark_model::{Edit, SwitchId};
 use tidemark_protocols::message::Sweep;
 use tidemark_rpc::unix_time;
 use tokio::sync::{mpsc, oneshot};
@@ -65,7 +65,7 @@ type Reply = oneshot::Sender<Result<(), Error>>;
 
 pub(crate) enum Input {
     Event(Event),
-    Request(Vec<Change>, Reply),
+    Request(Vec<Edit>, Reply),
     Switch(SwitchId, p4runtime::Event),
     /// Orders for this host go here from now on.
     Seat(Seat, mpsc::Sender<Orders>),
@@ -84,7 +84,7 @@ impl DriverHandle {
     }
 
     /// `None` if the controller ends first.
-    pub async fn request(&self, changes: Vec<Change>) -> Option<Result<(), Error>> {
+    pub async fn request(&self, changes: Vec<Edit>) -> Option<Result<(), Error>> {
         let (reply, answer) = oneshot::channel();
         self.tell(Input::Request(changes, reply));
         answer.await.ok()

@@ -6,13 +6,13 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
-use tidemark_proto::control::v1::{FlowStatus, LinkStatus};
+use tidemark_proto::control::v1::{FlowStatus, GroupStatus, LinkStatus, ListFlowsResponse};
 use tonic::service::Routes;
 
 use crate::views::Views;
 
 type Labels = Vec<(&'static str, String)>;
-/// A gauge's name and help, and its value for one flow or link.
+/// A gauge's name and help, and its value for one flow, group or link.
 type Column<T> = (&'static str, &'static str, fn(&T) -> Option<u64>);
 
 const FLOW_GAUGES: &[Column<FlowStatus>] = &[
@@ -25,6 +25,18 @@ const FLOW_GAUGES: &[Column<FlowStatus>] = &[
     ("flow_delivered_bits_per_second", "The rate that reaches the destination", |flow| {
         flow.delivered_bps
     }),
+];
+const GROUP_GAUGES: &[Column<GroupStatus>] = &[
+    ("group_allowed_bits_per_second", "The sum of the allowed rates under the group", |group| {
+        Some(group.rate_bps)
+    }),
+    ("group_fair_bits_per_second", "The sum of the solver's rates", |group| Some(group.fair_bps)),
+    ("group_delivered_bits_per_second", "The sum of the delivered rates", |group| {
+        group.delivered_bps
+    }),
+    ("group_min_bits_per_second", "The group's minimum", |group| Some(group.min_bps)),
+    ("group_peak_bits_per_second", "The group's peak, if it has one", |group| group.peak_bps),
+    ("group_flows", "The flows under the group, at any depth", |group| Some(group.flows.into())),
 ];
 const LINK_GAUGES: &[Column<LinkStatus>] = &[
     (
@@ -47,10 +59,15 @@ pub(crate) fn routes(views: &Views) -> Routes {
 }
 
 async fn render(views: &Views) -> Option<String> {
-    let (flows, status) = (views.flows().await.ok()?, views.status().await.ok()?);
+    let (ListFlowsResponse { flows, groups }, status) =
+        (views.flows().await.ok()?, views.status().await.ok()?);
     let latencies = views.board.ask(|board| board.latency_histogram()).await?;
     let mut registry = Registry::with_prefix("tidemark");
     register(&mut registry, FLOW_GAUGES, &flows, |flow| vec![("flow", escaped(&flow.name))]);
+    register(&mut registry, GROUP_GAUGES, &groups, |group| {
+        let parent = group.group.as_deref().unwrap_or_default();
+        vec![("group", escaped(&group.name)), ("parent", escaped(parent))]
+    });
     register(&mut registry, LINK_GAUGES, &status.links, |link| {
         vec![("from", escaped(&link.from)), ("to", escaped(&link.to))]
     });

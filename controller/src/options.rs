@@ -58,6 +58,7 @@ impl Options {
             hosts: layout,
             protocol: self.protocol,
             slots: dialect.slots(),
+            program_lacks: dialect.lacks(),
             switch_speed: self.switch_speed,
             switch_delay: SWITCH_DELAY,
             opening_lead: OPENING_LEAD,

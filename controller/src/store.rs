@@ -8,10 +8,10 @@ use std::sync::mpsc;
 use anyhow::{Context, ensure};
 use redb::{Database, DatabaseError, ReadableTable, TableDefinition};
 use serde::Serialize;
-use tidemark_core::{Record, Saved, StoredFlow};
+use tidemark_core::{Record, Saved, StoredFlow, StoredGroup};
 use tidemark_model::Scenario;
 
-/// Format 2 adds each flow's slots. A file of format 1 needs nothing but the new number.
+/// Format 2 adds each flow's slots, groups and lending. A file of format 1 needs nothing but the new number.
 const FORMAT: u32 = 2;
 const FILE_NAME: &str = "controller.redb";
 const RECORDS: TableDefinition<&str, &str> = TableDefinition::new("records");
@@ -27,6 +27,7 @@ fn to_row(record: &Record) -> Row {
     match record {
         Record::Progress(progress) => ("progress".into(), Some(json(progress))),
         Record::Flow(name, flow) => (format!("flow/{name}"), flow.as_ref().map(json)),
+        Record::Group(name, group) => (format!("group/{name}"), group.as_ref().map(json)),
         Record::Link(link) => (format!("link/{}", link.link.0), Some(json(link))),
     }
 }
@@ -38,6 +39,10 @@ fn from_row(key: &str, value: &str) -> serde_json::Result<Option<Record>> {
         Some("flow") => {
             let flow: Box<StoredFlow> = serde_json::from_str(value)?;
             Record::Flow(flow.spec.name.clone(), Some(flow))
+        }
+        Some("group") => {
+            let group: StoredGroup = serde_json::from_str(value)?;
+            Record::Group(group.spec.name.clone(), Some(group))
         }
         Some("link") => Record::Link(serde_json::from_str(value)?),
         _ => return Ok(None),
@@ -120,7 +125,7 @@ fn load(database: &Database, scenario: &Scenario) -> anyhow::Result<Saved> {
 fn check_scenario(stored: &str, given: &Scenario) -> anyhow::Result<()> {
     let (stored, given) = (Scenario::parse(stored)?, Scenario::parse(&given.to_toml())?);
     ensure!(
-        stored.topology.links() == given.topology.links() && stored.steps == given.steps,
+        stored.topology.links() == given.topology.links() && stored.timeline().eq(given.timeline()),
         "it belongs to a scenario with other links or flows; use that scenario, or another folder"
     );
     Ok(())

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use tidemark_model::LinkId;
-use tidemark_proto::control::v1::{FlowStatus, NetworkStatus};
+use tidemark_proto::control::v1::{ListFlowsResponse, NetworkStatus};
 use tidemark_rpc::unix_time;
 use tonic::Status;
 
@@ -21,7 +21,7 @@ pub(crate) fn ending() -> Status {
 }
 
 impl Views {
-    pub async fn flows(&self) -> Result<Vec<FlowStatus>, Status> {
+    pub async fn flows(&self) -> Result<ListFlowsResponse, Status> {
         // One link at a time, so that the link loop goes on in between.
         let mut marks = HashMap::new();
         for link in self.board.ask(|board| board.links_in_use()).await.ok_or_else(ending)? {

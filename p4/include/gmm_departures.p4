@@ -18,6 +18,7 @@ action claim_slot(in flow_t flow) {
         marked.write(flow.slot, 0);
         confirmed.write(flow.slot, UNCONFIRMED);
         downstream_er.write(flow.slot, RATE_MAX);
+        recorded_rate.write(flow.slot, 0);
         granted.write(flow.slot, 0);
         awaited.write(flow.slot, 0);
         demand_floor.write(flow.slot, 0);
@@ -85,35 +86,69 @@ action rate_to_record(inout rm_t rm, in flow_t flow, in rate_t its_share, out ra
 // 3. A backward packet marks too. The links ahead have just said what they allow, so the mark need
 // not wait for the source.
 
-action mark_on_the_way_back(in rm_t rm, inout metadata_t meta, in rate_t its_share,
+action mark_on_the_way_back(inout rm_t rm, inout metadata_t meta, in rate_t its_share,
                             out bit<1> is_present) {
+    rate_t rate;
+    if (meta.flow.cell == 0) {
+        upstream_er.read(rate, meta.flow.slot);
+        rate = clamp(meta.flow, least(rate, rm.er));
+    } else {
+        // Departure 6.
+        recorded_rate.read(rate, meta.flow.slot);
+        rm.er = least(rm.er, rate);
+    }
     downstream_er.write(meta.flow.slot, rm.er);
     if (rm.notice == 0) {
         awaited.write(meta.flow.slot, 0);
     }
     present.read(is_present, meta.flow.slot);
     if (is_present == 1) {
-        rate_t rate;
-        upstream_er.read(rate, meta.flow.slot);
-        rate = clamp(meta.flow, least(rate, rm.er));
-        table_update(meta, state_at(rate, its_share), rate);
+        table_update(meta, state_at(meta.flow, rate, its_share), rate);
     }
 }
 
 // 4. A link whose φ has moved sends a notice: the flow's last backward packet again, under the new
 // φ. The source need not wait for its next packet.
 
-action send_notice(inout rm_t rm, in flow_t flow, in confirm_t confirm) {
+action send_notice(inout rm_t rm, in flow_t flow, in rate_t its_share, in bool sparing) {
     bit<1> was_awaited;
     awaited.read(was_awaited, flow.slot);
     awaited.write(flow.slot, 1);
-    if (was_awaited == 1 && confirm.sparing) {
+    if (was_awaited == 1 && sparing) {
         rm.setInvalid();
     } else {
         bit<1> is_present;
         present.read(is_present, flow.slot);
         downstream_er.read(rm.er, flow.slot);
-        rm.er = clamp(flow, least(rm.er, share(flow, confirm.phi)));
+        rm.er = clamp(flow, least(rm.er, its_share));
         grant(rm, flow, is_present);
+    }
+}
+
+// 5. A flow may lend its minimum. Nothing then raises its rate to that while it asks for less, but
+// every link still offers it that much, so it has it back with its next packet.
+
+// What φ offers the flow: weight × φ, where the paper has no weights.
+rate_t share_of(in flow_t flow, in level_t phi) {
+    rate_t rate = share(flow, phi);
+    return rate < flow.lent ? flow.lent : rate;
+}
+
+// 6. The members of a group go by a φ of their own on each link, which the controller sets. They are
+// never unmarked: a link records what each asks for, and grants it no more than that.
+
+bit<32> phi_cell(in flow_t flow) {
+    return flow.cell == 0 ? flow.link : flow.cell;
+}
+
+action read_share(in flow_t flow, out rate_t its_share) {
+    level_t phi;
+    advertised_rate.read(phi, phi_cell(flow));
+    its_share = share_of(flow, phi);
+}
+
+action record_what_a_member_asks(in rm_t rm, in flow_t flow, inout rate_t rate) {
+    if (flow.cell != 0) {
+        rate = rm.er < rm.cr ? rm.cr : clamp(flow, rm.er);
     }
 }

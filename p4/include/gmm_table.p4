@@ -7,7 +7,8 @@ const state_t UNMARKED    = 1;
 const state_t MARKED_AT   = 2;  // plus the rate
 const state_t UNCONFIRMED = 0xffffffffffffffff;
 
-register<level_t>(PORTS) advertised_rate;  // φ
+register<level_t>(PORTS + SLOTS) advertised_rate;  // φ: of each link, then of each group on a link
+
 register<bit<1>>(SLOTS)  present;          // whether the flow is in the paper's set S
 register<bit<1>>(SLOTS)  marked;           // b
 register<rate_t>(SLOTS)  recorded_rate;    // r
@@ -36,13 +37,6 @@ confirm_t as_confirm(in command_t command) {
 // OP_INSPECT asks for this, and changes nothing.
 void report_inspected(inout metadata_t meta, in level_t phi, in state_t state, in state_t known) {
     report(meta, OP_INSPECT, phi, state, known);
-}
-
-// What φ offers the flow: weight × φ, where the paper has no weights.
-action read_share(in flow_t flow, out rate_t its_share) {
-    level_t phi;
-    advertised_rate.read(phi, flow.link);
-    its_share = share(flow, phi);
 }
 
 // The switch's half of table_update: it stores the flow's record, and has the controller compute φ
@@ -81,7 +75,8 @@ action read_state(in slot_t slot, out state_t state) {
     state = is_marked == 1 ? MARKED_AT + rate : (state_t) is_present;
 }
 
-// A flow is marked if its rate is below its share, which means that it is limited elsewhere.
-state_t state_at(in rate_t rate, in rate_t its_share) {
-    return rate < its_share ? MARKED_AT + rate : UNMARKED;
+// A flow is marked if its rate is below its share, which means that it is limited elsewhere. So is
+// any member of a group.
+state_t state_at(in flow_t flow, in rate_t rate, in rate_t its_share) {
+    return rate < its_share || flow.cell != 0 ? MARKED_AT + rate : UNMARKED;
 }

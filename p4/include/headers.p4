@@ -146,6 +146,8 @@ struct flow_t {
     rate_t    min;
     rate_t    peak;
     weight_t  weight;
+    rate_t    lent;        // the minimum of a flow that lends it; its `min` is then 0
+    bit<32>   cell;        // for a member of a group: from PORTS up, where the group's φ is; else 0
 }
 
 const bit<8> REPORT_FIELDS = 1;

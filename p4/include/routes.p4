@@ -19,9 +19,10 @@ control Classify(in headers_t hdr, inout metadata_t meta) {
 
     @name(".admitted") action admitted(port_t in_port, port_t out_port, bit<8> index, bit<8> hops,
                                        bit<1> background, rate_t base, rate_t min, rate_t peak,
-                                       weight_t weight, slot_t slot) {
+                                       weight_t weight, slot_t slot, rate_t lent, bit<32> cell) {
         meta.flow = { meta.claimed, slot & (SLOTS - 1), in_port, out_port,
-                      (bit<32>) out_port, index, hops, background, base, min, peak, weight };
+                      (bit<32>) out_port, index, hops, background, base, min, peak, weight,
+                      lent, cell };
     }
 
     @name(".flows") table flows {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use tidemark_core::{HostId, Hosts};
-use tidemark_model::{Flow, Level, LinkId, Network, Rate, SwitchId};
+use tidemark_model::{Flow, Group, Level, LinkId, Network, Rate, SwitchId};
 use tidemark_proto::control::v1::{self as api, FlowState, Mark};
 use tidemark_protocols::wire::FlowId;
 
@@ -91,6 +91,8 @@ impl Listing {
             rate_bps: seen.map_or(0, |seen| seen.allowed(flow.terms.min).bps()),
             demand_bps: flow.spec.demand.map(Rate::bps),
             shrunk_min_bps: (flow.terms.min < contract.min).then_some(flow.terms.min.bps()),
+            group: network.sharing(flow.name()).group.clone(),
+            lend: network.lends(flow.name()),
             problem: seen.and_then(|seen| seen.problem.clone()),
             ..api::FlowStatus::default()
         }
@@ -142,6 +144,36 @@ impl Listing {
             ..api::NetworkStatus::default()
         }
     }
+}
+
+/// Every group, with the sums over those of `flows` that are under it.
+pub(super) fn groups(network: &Network, flows: &[api::FlowStatus]) -> Vec<api::GroupStatus> {
+    let describe = |Group { spec, terms, .. }: &Group| api::GroupStatus {
+        name: spec.name.clone(),
+        group: spec.sharing.group.clone(),
+        depth: 1 + network.groups_above(&spec.sharing).count() as u32,
+        min_bps: spec.contract.min.bps(),
+        peak_bps: spec.contract.peak.map(Rate::bps),
+        weight: spec.contract.weight.into(),
+        lend: spec.sharing.lend,
+        shrunk_min_bps: (terms.min < spec.contract.min).then_some(terms.min.bps()),
+        ..api::GroupStatus::default()
+    };
+    let mut groups: Vec<api::GroupStatus> = network.groups().map(describe).collect();
+    let places: HashMap<&str, usize> = network.groups().map(Group::name).zip(0..).collect();
+    for flow in flows {
+        for above in network.groups_above(network.sharing(&flow.name)) {
+            let group = &mut groups[places[above.name()]];
+            group.flows += 1;
+            // The others have been given a silent flow's share.
+            group.rate_bps += if flow.state() == FlowState::Active { flow.rate_bps } else { 0 };
+            group.fair_bps += flow.fair_bps;
+            if let Some(bps) = flow.delivered_bps {
+                *group.delivered_bps.get_or_insert(0) += bps;
+            }
+        }
+    }
+    groups
 }
 
 pub(super) fn warnings(

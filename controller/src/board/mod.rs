@@ -14,7 +14,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use tidemark_core::{HostId, News};
 use tidemark_model::{Level, LinkId, Network, Rate, SwitchId};
 use tidemark_proto::control::internal::{AgentReport, FlowSample, Observation};
-use tidemark_proto::control::v1::{FlowStatus, NetworkStatus, SwitchStatus};
+use tidemark_proto::control::v1::{ListFlowsResponse, NetworkStatus, SwitchStatus};
 use tidemark_protocols::wire::FlowId;
 use tokio::sync::{oneshot, watch};
 
@@ -107,7 +107,7 @@ impl Board {
         match news {
             News::Began(origin) => _ = self.origin.send_replace(Some(origin)),
             News::Changed { at, time, change } => {
-                self.network.apply(time, &change).expect("the core has made the same change");
+                self.network.edit(time, &change).expect("the core has made the same change");
                 self.recorders.change(at, &change);
             }
             News::Skipped(at, why) => {
@@ -186,7 +186,7 @@ impl Board {
         for (id, at, bps) in report.demand.iter().map(parts) {
             if let Some(seen) = self.flows.get_mut(id).filter(is_source) {
                 seen.demand = Some(Rate::from_bps(bps)).filter(|&demand| demand < Rate::MAX);
-                self.recorders.change(at, &seen.measured_demand(&self.network));
+                self.recorders.change(at, &seen.measured_demand(&self.network).into());
             }
         }
         for problem in report.problems {
@@ -225,9 +225,10 @@ impl Board {
         &self,
         now: Duration,
         mark: impl Fn(FlowId, LinkId) -> Option<bool>,
-    ) -> Vec<FlowStatus> {
+    ) -> ListFlowsResponse {
         let time = self.origin.borrow().map_or(Duration::ZERO, |origin| now.saturating_sub(origin));
-        self.listing.flows(&self.network, &self.flows, [now, time], mark)
+        let flows = self.listing.flows(&self.network, &self.flows, [now, time], mark);
+        ListFlowsResponse { groups: listing::groups(&self.network, &flows), flows }
     }
 
     pub fn status(&self) -> NetworkStatus {

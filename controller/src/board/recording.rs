@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tidemark_model::{Change, Level, Link, LinkId, Rate, Topology};
+use tidemark_model::{Edit, Level, Link, LinkId, Rate, Topology};
 use tidemark_proto::control::internal::{
     FlowSample, LevelSample, MadeChange, NamedSample, Observation, Wire,
 };
@@ -46,7 +46,7 @@ impl Recorders {
         self.pending.wires.clone_from(&self.wires);
     }
 
-    pub fn change(&mut self, at: Duration, change: &Change) {
+    pub fn change(&mut self, at: Duration, change: &Edit) {
         if let Some(pending) = self.wanted()
             && let Ok(change) = serde_json::to_string(change)
         {

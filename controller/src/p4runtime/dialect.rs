@@ -8,12 +8,13 @@ use tidemark_core::{Core, End, Entry, FlowEntry, HostId, Installed, Packet, Port
 use tidemark_model::{LinkId, SwitchId, Terms, Topology, Traffic};
 use tidemark_p4::Pipeline;
 use tidemark_proto::p4::v1 as p4;
+use tidemark_protocols::Feature;
 use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::message::{Body, Op};
 use tidemark_protocols::wire::{FlowId, RM_PORT, Rm};
 
 use super::rows::{Row, from_bytes, meter_update, to_bytes};
-use super::schema::Schema;
+use super::schema::{FIRST_CELL, Schema};
 use crate::layout::Layout;
 
 /// The shortest Ethernet frame, of the type that probes have. A command needs one to ride on.
@@ -53,6 +54,10 @@ impl Dialect {
 
     pub fn slots(&self) -> Slots {
         self.schema.slots
+    }
+
+    pub fn lacks(&self) -> &'static [Feature] {
+        self.schema.lacks
     }
 
     /// The tables that the controller fills.
@@ -103,10 +108,12 @@ impl Dialect {
             entry.hops.into(),
             entry.background.into(),
             base.bps(),
-            min.bps(),
+            if entry.lends { 0 } else { min.bps() },
             peak.bps(),
             weight.millionths(),
             entry.slot.0.into(),
+            if entry.lends { min.bps() } else { 0 },
+            entry.cell.map_or(0, |cell| FIRST_CELL + cell.0).into(),
         ];
         self.schema.flows.row(entry.flow.0.into(), params)
     }

@@ -22,5 +22,9 @@ pub(crate) use session::{Target, wait_for_vacancy};
 /// Checks that a pipeline has the tables, meters and packet headers that the controller uses, and room
 /// for the scenario's flows.
 pub fn check_program(pipeline: &Pipeline, scenario: &Scenario) -> anyhow::Result<()> {
-    Ok(schema::Schema::new(pipeline)?.slots.check(scenario)?)
+    let schema = schema::Schema::new(pipeline)?;
+    if let Some(usage) = tidemark_protocols::Feature::first_use(schema.lacks, scenario) {
+        return Err(tidemark_core::Error::ProgramLacks(usage).into());
+    }
+    Ok(schema.slots.check(scenario)?)
 }

@@ -5,6 +5,7 @@ use tidemark_core::Slots;
 use tidemark_p4::Pipeline;
 use tidemark_proto::p4::config::v1::{P4Info, Preamble};
 use tidemark_proto::p4::v1 as p4;
+use tidemark_protocols::Feature;
 
 use super::rows::{Action, Row, RowKey, sorted};
 
@@ -71,53 +72,71 @@ fn ids<'a, const N: usize>(
     Ok(found.map(Option::unwrap_or_default))
 }
 
+/// The parameters of a flow's entry. Each release's includes have added some at the end.
+const FLOW_PARAMS: [&str; 12] = [
+    "in_port",
+    "out_port",
+    "index",
+    "hops",
+    "background",
+    "base",
+    "min",
+    "peak",
+    "weight",
+    "slot",
+    "lent",
+    "cell",
+];
+
+/// `PORTS` in `p4/include/headers.p4`. The cells of groups follow those of the links.
+pub(super) const FIRST_CELL: u32 = 512;
+
 /// The table of flows, as programs of different releases have it.
 pub(super) enum FlowTable {
-    /// The last parameter is the flow's slot.
-    WithSlots(Table<1, 10>),
-    /// The program takes the slot from the id.
+    Whole(Table<1, 12>),
+    /// The program takes the slot from the id, and knows neither lending nor groups.
     WithoutSlots(Table<1, 9>),
 }
 
 impl FlowTable {
     fn find(info: &P4Info) -> anyhow::Result<Self> {
-        let params = [
-            "in_port",
-            "out_port",
-            "index",
-            "hops",
-            "background",
-            "base",
-            "min",
-            "peak",
-            "weight",
-            "slot",
-        ];
-        let [older @ .., _] = params;
+        let [older @ .., _, _, _] = FLOW_PARAMS;
         match Table::find(info, "flows", ["flow"], "admitted", older) {
             Ok(table) => Ok(Self::WithoutSlots(table)),
-            Err(_) => Table::find(info, "flows", ["flow"], "admitted", params).map(Self::WithSlots),
+            Err(_) => {
+                Table::find(info, "flows", ["flow"], "admitted", FLOW_PARAMS).map(Self::Whole)
+            }
         }
     }
 
     fn id(&self) -> u32 {
         match self {
-            Self::WithSlots(table) => table.id,
+            Self::Whole(table) => table.id,
             Self::WithoutSlots(table) => table.id,
         }
     }
 
-    pub fn row(&self, flow: u64, params: [u64; 10]) -> Row {
+    pub fn row(&self, flow: u64, params: [u64; 12]) -> Row {
         match (self, params) {
-            (Self::WithSlots(table), _) => table.row([flow], params),
-            (Self::WithoutSlots(table), [older @ .., _]) => table.row([flow], older),
+            (Self::Whole(table), _) => table.row([flow], params),
+            (Self::WithoutSlots(table), [older @ .., _, _, _]) => table.row([flow], older),
         }
+    }
+}
+
+/// What a program cannot do, whatever its protocol. The includes hand any program a flow's `lent`
+/// and `cell`, so what tells is whether it has made room for the φ of groups.
+fn lacks(info: &P4Info) -> &'static [Feature] {
+    match named(&info.registers, |register| &register.preamble, "register", "advertised_rate") {
+        Ok((_, register)) if register.size > FIRST_CELL as i32 => &[],
+        _ => &[Feature::Groups, Feature::Lending],
     }
 }
 
 pub(super) struct Schema {
     pub config: p4::ForwardingPipelineConfig,
     pub slots: Slots,
+    pub lacks: &'static [Feature],
     pub flows: FlowTable,
     pub matches: Table<4, 1>,
     pub hosts: Table<1, 1>,
@@ -158,6 +177,7 @@ impl Schema {
                 count: count.context("its data_meter has no size")?,
                 follow_ids: matches!(flows, FlowTable::WithoutSlots(_)),
             },
+            lacks: lacks(info),
             flows,
             matches: Table::find(
                 info,
@@ -185,6 +205,14 @@ impl Schema {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_program_with_one_phi_for_each_link_lacks_groups_and_lending() {
+        let mut info = tidemark_p4::bundled("gmm").unwrap().p4info;
+        assert_eq!(lacks(&info), []);
+        info.registers.iter_mut().for_each(|register| register.size = FIRST_CELL as i32);
+        assert_eq!(lacks(&info), [Feature::Groups, Feature::Lending]);
+    }
 
     #[test]
     fn a_program_without_our_table_is_refused_by_name() {

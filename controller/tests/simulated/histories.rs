@@ -8,7 +8,8 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tidemark_core::{Error, HostId, Ticket};
 use tidemark_model::{
-    Change, Contract, FlowSpec, FlowUpdate, LinkId, Network, Rate, SwitchId, Traffic, Weight,
+    Change, Contract, Edit, FlowSpec, FlowUpdate, GroupSpec, GroupUpdate, LinkId, Network, Rate,
+    Sharing, SharingUpdate, SwitchId, Traffic, Weight,
 };
 use tidemark_proto::bytestring;
 use tidemark_proto::p4::v1::field_match::FieldMatchType;
@@ -21,6 +22,7 @@ const TRIANGLE: &str = "
     defaults = {capacity = '10Mbps', delay = '1ms'}
     link = [{between = ['a', 'b']}, {between = ['b', 'c']}, {between = ['a', 'c']}]
     flow = [{name = 'first', path = ['a', 'b', 'c'], min = '1Mbps'}]";
+const GROUPS: &str = "group = [{name = 'red', min = '2Mbps'}, {name = 'blue', group = 'red'}]";
 const REQUESTS: usize = 12;
 
 fn random_change(rng: &mut Pcg64Mcg, request: usize) -> Change {
@@ -57,6 +59,32 @@ fn random_change(rng: &mut Pcg64Mcg, request: usize) -> Change {
     }
 }
 
+/// Under `gmm`, flows also lend and join the groups of [`GROUPS`], and those change.
+fn random_edit(rng: &mut Pcg64Mcg, request: usize, protocol: &str) -> Edit {
+    let change = random_change(rng, request);
+    if protocol != "gmm" {
+        return change.into();
+    }
+    let mut group = || ["red", "blue", "green", SharingUpdate::NO_GROUP][rng.random_range(0..4)];
+    let (name, mut sharing) = (group(), SharingUpdate::default());
+    (sharing.group, sharing.lend) = (Some(group().to_owned()), Some(rng.random_bool(0.3)));
+    let mbps = Rate::from_bps(rng.random_range(1..9) * 1_000_000);
+    match (change, rng.random_range(0..12)) {
+        (_, 0) => {
+            Edit::AddGroup(GroupSpec::new(name, Contract { min: mbps, ..Contract::default() }))
+        }
+        (_, 1) => Edit::RemoveGroup(name.to_owned()),
+        (_, 2 | 3) => {
+            let mut update = GroupUpdate::new(name);
+            (update.peak, update.sharing) = (Some(mbps), sharing);
+            Edit::SetGroup(update)
+        }
+        (Change::Add(spec), 4..10) => Edit::add_flow(spec, sharing.applied_to(&Sharing::PLAIN)),
+        (Change::Set(update), 4..10) => Edit::set_flow(update, sharing),
+        (change, _) => change.into(),
+    }
+}
+
 fn random_fault(world: &mut World) {
     let (restarts, hosts) = (world.rng.random(), world.agents.len() as u32);
     let (switch, host) =
@@ -70,9 +98,13 @@ fn random_fault(world: &mut World) {
 
 /// A network's contracts and links.
 fn facts(network: &Network) -> String {
-    let flows: BTreeMap<_, _> = network.flows().map(|flow| (flow.name(), &flow.spec)).collect();
+    let flows: BTreeMap<_, _> = network
+        .flows()
+        .map(|flow| (flow.name(), (&flow.spec, network.sharing(flow.name()))))
+        .collect();
+    let groups: BTreeMap<_, _> = network.groups().map(|it| (it.name(), &it.spec)).collect();
     let links = network.topology().link_ids().map(|it| (network.capacity(it), network.is_up(it)));
-    format!("{flows:?} {:?}", links.collect::<Vec<_>>())
+    format!("{flows:?} {groups:?} {:?}", links.collect::<Vec<_>>())
 }
 
 /// The network that the disk holds.
@@ -84,18 +116,23 @@ fn stored(world: &World) -> Network {
             .unwrap();
         network.apply(Duration::ZERO, &Change::LinkState { link, up: state.up }).unwrap();
     }
-    world.disk.flows.values().for_each(|flow| network.restore(flow.since, &flow.spec).unwrap());
+    for group in world.disk.groups_in_order() {
+        network.edit(Duration::ZERO, &Edit::AddGroup(group.spec.clone())).unwrap();
+    }
+    for flow in world.disk.flows.values() {
+        network.restore_sharing(flow.since, &flow.spec, &flow.sharing).unwrap();
+    }
     network
 }
 
 /// Whether `wanted` follows from `network` by all of each acknowledged request, none of each refused
 /// one, and all or none of each that has no certain answer, in the order in which they were made.
-fn explains(network: &Network, requests: &[(Vec<Change>, Option<bool>)], wanted: &str) -> bool {
+fn explains(network: &Network, requests: &[(Vec<Edit>, Option<bool>)], wanted: &str) -> bool {
     let Some(((changes, took_effect), later)) = requests.split_first() else {
         return facts(network) == wanted;
     };
     let mut after = network.clone();
-    let fits = changes.iter().all(|change| after.apply(Duration::ZERO, change).is_ok());
+    let fits = changes.iter().all(|change| after.edit(Duration::ZERO, change).is_ok());
     (*took_effect != Some(false) && fits && explains(&after, later, wanted))
         || (*took_effect != Some(true) && explains(network, later, wanted))
 }
@@ -138,10 +175,8 @@ pub fn assert_all_agree(world: &World) {
                 || flow.route.links.iter().any(|&it| topology.link(it).from == switch)
         };
         let wanted = up.iter().filter(crosses).map(|flow| {
-            (
-                id(flow),
-                vec![flow.terms.min.bps(), flow.terms.peak.bps(), flow.terms.weight.millionths()],
-            )
+            let min = if network.lends(flow.name()) { 0 } else { flow.terms.min.bps() };
+            (id(flow), vec![min, flow.terms.peak.bps(), flow.terms.weight.millionths()])
         });
         assert_eq!(held(world, switch), wanted.collect(), "the flows of {switch:?}");
     }
@@ -170,7 +205,7 @@ pub fn assert_all_agree(world: &World) {
     }
 
     let listed = controller.board.list_flows(world.now, |_, _| None);
-    let listed = listed.iter().map(|it| {
+    let listed = listed.flows.iter().map(|it| {
         (
             &*it.name,
             (it.min_bps, it.weight, it.state() == tidemark_proto::control::v1::FlowState::Active),
@@ -205,7 +240,8 @@ pub fn assert_all_agree(world: &World) {
 /// Returns how each request ended.
 fn check_history(seed: u64) -> Vec<Option<Result<(), Error>>> {
     let protocol = ["gmm", "gmm", "b-neck", "mr-asap"][seed as usize % 4];
-    let mut world = World::new(&format!("protocol = '{protocol}'\n{TRIANGLE}"), seed);
+    let groups = if protocol == "gmm" { GROUPS } else { "" };
+    let mut world = World::new(&format!("protocol = '{protocol}'\n{groups}\n{TRIANGLE}"), seed);
     world.start_controller();
     world.run_for(ms(150));
     let before = stored(&world);
@@ -219,7 +255,7 @@ fn check_history(seed: u64) -> Vec<Option<Result<(), Error>>> {
         ..Trouble::default()
     };
     let (mut requests, faults) =
-        (Vec::<(Ticket, Vec<Change>)>::new(), [0.0, 0.1, 0.3][rng.random_range(0..3)]);
+        (Vec::<(Ticket, Vec<Edit>)>::new(), [0.0, 0.1, 0.3][rng.random_range(0..3)]);
     while requests.len() < REQUESTS {
         // Half of the requests come at once with another client's.
         let pause = world.trouble.slowness.mul_f64(rng.random_range(-3.0..3.0_f64).max(0.0));
@@ -229,7 +265,7 @@ fn check_history(seed: u64) -> Vec<Option<Result<(), Error>>> {
         } else {
             let count = [1, 1, 1, 2, 3][rng.random_range(0..5)];
             let changes =
-                Vec::from_iter((0..count).map(|_| random_change(&mut rng, requests.len())));
+                Vec::from_iter((0..count).map(|_| random_edit(&mut rng, requests.len(), protocol)));
             requests.push((world.request(changes.clone()), changes));
         }
     }

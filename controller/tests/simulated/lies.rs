@@ -23,7 +23,7 @@ const WARM_UP: Duration = ms(2000);
 const MEASURED: Duration = ms(8000);
 
 /// Each with the fair rates of its flows in Mbit/s, the liar's first.
-const NETWORKS: [(&str, &[f64]); 3] = [
+const NETWORKS: [(&str, &[f64]); 6] = [
     ("flow = [{name = 'liar', path = ['a', 'b']}, {name = 'honest', path = ['a', 'b']}]", &[5.0, 5.0]),
     (
         "flow = [{name = 'liar', path = ['a', 'b'], min = '4Mbps'}, {name = 'held', path = ['a', 'b'], peak = '2Mbps'},
@@ -34,6 +34,21 @@ const NETWORKS: [(&str, &[f64]); 3] = [
         "flow = [{name = 'liar', path = ['a', 'b', 'c']}, {name = 'near', path = ['a', 'b']},
                  {name = 'far', path = ['b', 'c'], weight = 2}, {name = 'held', path = ['b', 'c'], peak = '1Mbps'}]",
         &[3.0, 7.0, 6.0, 1.0],
+    ),
+    (
+        "flow = [{name = 'liar', path = ['a', 'b'], min = '7Mbps', lend = true}, {name = 'honest', path = ['a', 'b']}]",
+        &[7.0, 3.0],
+    ),
+    (
+        "group = [{name = 'red'}]
+         flow = [{name = 'liar', path = ['a', 'b', 'c'], group = 'red'}, {name = 'sibling', path = ['a', 'b'], group = 'red'},
+                 {name = 'honest', path = ['a', 'b']}]",
+        &[2.5, 2.5, 5.0],
+    ),
+    (
+        "group = [{name = 'red', peak = '6Mbps', lend = true}]
+         flow = [{name = 'liar', path = ['a', 'b'], group = 'red', min = '4Mbps'}, {name = 'sibling', path = ['b', 'c'], group = 'red'}]",
+        &[4.0, 2.0],
     ),
 ];
 

@@ -12,7 +12,7 @@ use tidemark_core::{
     Action, AgentEvent, Core, Error, Event, HostId, News, Now, Record, Saved, Setup, SwitchEvent,
     Ticket,
 };
-use tidemark_model::{Change, LinkId, Network, Rate, Scenario, SwitchId};
+use tidemark_model::{Edit, LinkId, Network, Rate, Scenario, SwitchId};
 use tidemark_p4::{CPU_PORT, Pipeline};
 use tidemark_proto::p4::v1 as p4;
 use tidemark_protocols::frame::Datagram;
@@ -184,9 +184,12 @@ impl World {
         self.trouble.slowness.mul_f64(self.rng.random::<f64>().powi(3))
     }
 
-    pub fn request(&mut self, changes: Vec<Change>) -> Ticket {
+    pub fn request(&mut self, changes: Vec<impl Into<Edit>>) -> Ticket {
         self.tickets += 1;
-        self.tell(Event::Request(Ticket(self.tickets), changes));
+        self.tell(Event::Request(
+            Ticket(self.tickets),
+            changes.into_iter().map(Into::into).collect(),
+        ));
         Ticket(self.tickets)
     }
 

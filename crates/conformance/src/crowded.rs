@@ -8,13 +8,22 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tidemark_model::Scenario;
 use tidemark_sim::sweep::Summary;
-use tidemark_sim::{Options, simulate};
+use tidemark_sim::{Options, simulate, tenants};
 
 /// A network passes if its flows are at their fair rates for the last third of the run.
 pub fn sweep(protocol: &str, seeds: Range<u64>, loss: f64) -> Summary {
+    run(seeds, loss, |seed| network(seed, protocol))
+}
+
+/// The same for `gmm`, with most flows in groups.
+pub fn sweep_with_groups(seeds: Range<u64>, loss: f64) -> Summary {
+    run(seeds, loss, |seed| tenants::with_groups(&network(seed, "gmm"), seed))
+}
+
+fn run(seeds: Range<u64>, loss: f64, network: impl Fn(u64) -> Scenario) -> Summary {
     let mut summary = Summary::default();
     for seed in seeds {
-        let mut scenario = network(seed, protocol);
+        let mut scenario = network(seed);
         scenario.tuning.control_loss = loss;
         let trace = simulate(&scenario, &Options { seed, ..Options::default() });
         match crate::convergence(&scenario, &trace.expect("the protocol runs the scenario")) {

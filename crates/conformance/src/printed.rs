@@ -27,7 +27,7 @@ pub fn mr_asap() -> &'static Protocol {
     static PRINTED: LazyLock<Protocol> = LazyLock::new(|| Protocol {
         source: |setup| Box::new(EndSystem::new(setup)),
         data_plane: |_| Box::new(Port::default()),
-        lacks: &[Feature::Weights],
+        lacks: &[Feature::Weights, Feature::Groups, Feature::Lending],
         ..*crate::protocol("mr-asap")
     });
     &PRINTED

@@ -28,6 +28,9 @@ fn every_bundled_scenario_converges() {
     for protocol in PROTOCOLS {
         for (name, _) in tidemark_topologies::BUNDLED {
             let mut scenario = bundled(name, protocol);
+            if scenario.has_groups() {
+                continue;
+            }
             scenario.tuning.data_packets = Some(false);
             // B-Neck's trips to the controller need more than the 5 ms between MR-ASAP's changes.
             scenario.duration = scenario.duration.max(ms(100));

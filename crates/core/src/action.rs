@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use tidemark_model::{Change, Level, LinkId, Rate, SwitchId, Terms, Traffic};
+use tidemark_model::{Edit, Level, LinkId, Rate, SwitchId, Terms, Traffic};
 use tidemark_protocols::Pace;
 use tidemark_protocols::wire::FlowId;
 
@@ -47,8 +47,9 @@ pub struct FlowOrder {
     pub name: String,
     pub end: End,
     pub peer: HostId,
-    /// What the source asks for.
+    /// What the source asks for. One that lends has no minimum here: it gets that by asking.
     pub terms: Terms,
+    pub lends: bool,
     pub hops: u8,
     pub round_trip: Duration,
     pub pace: Pace,
@@ -68,7 +69,7 @@ pub enum News {
     Changed {
         at: Duration,
         time: Duration,
-        change: Box<Change>,
+        change: Box<Edit>,
     },
     /// A step of the scenario, planned for this time, could not be made.
     Skipped(Duration, Error),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rustc_hash::FxHashSet;
-use tidemark_model::{Change, LinkId, Network, Refusal, SwitchId};
+use tidemark_model::{Change, Edit, Group, LinkId, Network, Refusal, SwitchId};
 use tidemark_protocols::message::{ByteCounts, Grant, Probe, Swept};
 use tidemark_protocols::wire::FlowId;
 use tidemark_protocols::{LinkControl, Slot};
@@ -19,7 +19,7 @@ use crate::ledger::{Job, Ledger, Mark};
 use crate::liveness::Finding;
 use crate::probes::Probes;
 use crate::setup::{HostId, Setup};
-use crate::stored::{Record, Saved, StoredFlow, StoredLink};
+use crate::stored::{Record, Saved, StoredFlow, StoredGroup, StoredLink};
 
 /// How long rates get to move undisturbed by sweeps and probes after a change.
 const LULL: Duration = Duration::from_millis(150);
@@ -28,7 +28,7 @@ const LULL: Duration = Duration::from_millis(150);
 struct Batch {
     stage: Stage,
     jobs: Vec<Job>,
-    changes: Vec<Change>,
+    changes: Vec<Edit>,
     /// The flows that they touched.
     names: Vec<String>,
     before: Mark,
@@ -55,6 +55,7 @@ pub struct Core {
     probes: Probes,
     batch: Option<Batch>,
     paused: bool,
+    has_stored_groups: bool,
     next_lull: Duration,
     /// When a part other than the link loop next has something to do.
     next_chore: Option<Duration>,
@@ -75,6 +76,7 @@ impl Core {
             probes: Probes::new(setup.topology.links().len(), !setup.trusting),
             batch: None,
             paused: setup.paused,
+            has_stored_groups: false,
             next_lull: Duration::ZERO,
             next_chore: Some(Duration::ZERO),
             out,
@@ -139,7 +141,8 @@ impl Core {
             if let Some(action) = self.out.pop() {
                 return Some(action);
             }
-            if self.fabric.links.poll(now.steady, &mut self.out) {
+            let Fabric { links, groups, .. } = &mut self.fabric;
+            if groups.exchange(now.steady, links) || links.poll(now.steady, &mut self.out) {
                 continue;
             }
             self.next_chore.filter(|&at| at <= now.steady)?;
@@ -149,7 +152,8 @@ impl Core {
 
     /// By the steady clock.
     pub fn deadline(&self) -> Option<Duration> {
-        self.fabric.links.deadline().into_iter().chain(self.next_chore).min()
+        let Fabric { links, groups, .. } = &self.fabric;
+        [links.deadline(), groups.deadline(), self.next_chore].into_iter().flatten().min()
     }
 
     /// Does all that is due outside the link loop. Writes go one at a time, since they can be large.
@@ -248,8 +252,9 @@ impl Core {
 
     /// The switch holds its entries, and can take commands.
     fn start_switch(&mut self, now: Now, switch: SwitchId, resumed: bool) {
-        let Fabric { flows, links, police, .. } = &mut self.fabric;
-        let mut forgotten = links.start(now.steady, switch, resumed, flows);
+        let Fabric { flows, links, groups, police, .. } = &mut self.fabric;
+        let mut forgotten =
+            links.start(now.steady, switch, resumed, flows, |it| groups.start_link(it));
         for flow in flows.at(switch).filter(|flow| flow.is_sharing() && flow.first() == switch) {
             police.recheck(now.steady, flow.id);
         }
@@ -301,7 +306,8 @@ impl Core {
                 Stage::Undoing(Error::SwitchRefused { switch, reason })
             }
             _ => {
-                self.out.push(Action::Store(self.records(&batch.names, &batch.changes)));
+                let records = self.records(&batch.names, &batch.changes);
+                self.out.push(Action::Store(records));
                 Stage::Storing
             }
         };
@@ -340,8 +346,8 @@ impl Core {
 
     /// Makes a job's changes to the contracts, and proposes what follows. Returns the flows that
     /// they touched.
-    fn admit(&mut self, now: Now, job: &Job, changes: &[Change]) -> Result<Vec<String>, Error> {
-        let (Self { ledger, fabric, out, .. }, mut fresh) = (self, BTreeSet::new());
+    fn admit(&mut self, now: Now, job: &Job, changes: &[Edit]) -> Result<Vec<String>, Error> {
+        let (Self { setup, ledger, fabric, out, .. }, mut fresh) = (self, BTreeSet::new());
         let mut names = match job {
             Job::Repair(names) => names.clone(),
             Job::Restart(ids) => {
@@ -352,16 +358,19 @@ impl Core {
             _ => Vec::new(),
         };
         for change in changes {
+            setup.check(change)?;
             names.extend(ledger.apply(ledger.time(now), job, change)?);
             let network = &ledger.network;
             match change {
-                Change::Add(spec) => {
+                Edit::Plain(Change::Add(spec)) | Edit::AddSharing(spec, _) => {
                     network
                         .flow(&spec.name)
                         .map_or(Ok(()), |it| fabric.check_hosts(it, network))?;
                     fresh.insert(spec.name.clone());
                 }
-                Change::LinkState { .. } => fabric.routes.follow(network, &mut fabric.tables),
+                Edit::Plain(Change::LinkState { .. }) => {
+                    fabric.routes.follow(network, &mut fabric.tables)
+                }
                 _ => {}
             }
         }
@@ -382,14 +391,14 @@ impl Core {
         match job {
             Job::Request(ticket, _) => self.out.push(Action::Reply(ticket, Err(error))),
             Job::Step(index) => {
-                self.out.tell(News::Skipped(self.setup.scenario.steps[index].at, error));
+                self.out.tell(News::Skipped(self.ledger.steps[index].at, error));
                 self.ledger.push(Job::Save);
             }
             _ => self.out.tell(News::Warning(error.to_string())),
         }
     }
 
-    fn records(&self, names: &[String], changes: &[Change]) -> Vec<Record> {
+    fn records(&mut self, names: &[String], changes: &[Edit]) -> Vec<Record> {
         let flow = |name: &String| {
             let installed = self.fabric.flows.named(name);
             let stored = self.ledger.network.flow(name).map(|flow| StoredFlow {
@@ -397,13 +406,24 @@ impl Core {
                 since: flow.since,
                 id: installed.map(|flow| flow.id.0),
                 slots: installed.iter().flat_map(|it| &it.stops).map(|&(_, slot)| slot).collect(),
+                sharing: self.ledger.network.sharing(name).clone(),
+                cells: installed.iter().flat_map(|it| &it.cells).map(|cell| cell.0).collect(),
             });
             Record::Flow(name.clone(), stored.map(Box::new))
         };
         let links =
             changes.iter().filter_map(link_of).map(|link| Record::Link(self.ledger.link(link)));
         let progress = Record::Progress(self.ledger.progress(self.fabric.flows.issued));
-        names.iter().map(flow).chain(links).chain([progress]).collect()
+        // Serials start again with each controller, so once one is stored all of them are.
+        let network = &self.ledger.network;
+        let stored = |group: &Group| StoredGroup { spec: group.spec.clone(), order: group.serial };
+        let record = |name: &str| Record::Group(name.to_owned(), network.group(name).map(stored));
+        let mut groups: Vec<Record> =
+            changes.iter().filter_map(Edit::group_name).map(record).collect();
+        if !groups.is_empty() && !std::mem::replace(&mut self.has_stored_groups, true) {
+            groups.extend(network.groups().map(|group| record(group.name())));
+        }
+        names.iter().map(flow).chain(groups).chain(links).chain([progress]).collect()
     }
 
     fn handle_stored(&mut self, now: Now, outcome: Result<(), String>) {
@@ -441,12 +461,16 @@ impl Core {
             self.probes.put_off_until(from + LULL);
             self.next_lull = from + LULL * 6;
         }
+        let moves_groups = |it: &Edit| it.group_name().is_some() || link_of(it).is_some();
+        if self.fabric.groups.any_shrunk || changes.iter().any(moves_groups) {
+            self.fabric.groups.follow(&self.ledger.network);
+        }
         for change in changes {
             if let Some(state) = link_of(&change).map(|link| self.ledger.link(link)) {
                 self.fabric.set_capacity(now, state.link, state.capacity, &mut self.out);
                 self.out.tell(wire_news(state));
             }
-            if let Change::LinkState { link, .. } = change {
+            if let Edit::Plain(Change::LinkState { link, .. }) = change {
                 self.probes.reset(link);
             }
             self.out.tell(News::Changed { at, time, change: Box::new(change) });
@@ -468,9 +492,9 @@ fn remove_repeats(names: &mut Vec<String>) {
     }
 }
 
-fn link_of(change: &Change) -> Option<LinkId> {
+fn link_of(change: &Edit) -> Option<LinkId> {
     match *change {
-        Change::Capacity { link, .. } | Change::LinkState { link, .. } => Some(link),
+        Edit::Plain(Change::Capacity { link, .. } | Change::LinkState { link, .. }) => Some(link),
         _ => None,
     }
 }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use tidemark_model::{LinkId, Terms, Traffic};
+use tidemark_protocols::Cell;
 use tidemark_protocols::wire::FlowId;
 
 use crate::setup::HostId;
@@ -71,6 +72,9 @@ pub struct FlowEntry {
     pub hops: u8,
     pub background: bool,
     pub terms: Terms,
+    pub lends: bool,
+    /// For a member of a group, at any switch but its last.
+    pub cell: Option<Cell>,
 }
 
 /// A meter's setting.

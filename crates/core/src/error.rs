@@ -1,12 +1,21 @@
 //! Why a request was not carried out.
 
 use tidemark_model::Refusal;
+use tidemark_protocols::Unsupported;
+
+fn program_lacks(usage: &str) -> String {
+    format!("this P4 program cannot honour {usage}; start from this release's, with `tidemark p4`")
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     /// It would overbook a link, or names something that is not there.
     #[error(transparent)]
     Refused(#[from] Refusal),
+    #[error(transparent)]
+    Unsupported(#[from] Unsupported),
+    #[error("{}", program_lacks(.0))]
+    ProgramLacks(String),
     #[error("flow {flow}: {why}")]
     Hosts { flow: String, why: String },
     #[error("the limit is {limit} flows on a switch, and switch {switch} would have more")]

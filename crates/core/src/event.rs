@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tidemark_model::{Change, LinkId, SwitchId};
+use tidemark_model::{Edit, LinkId, SwitchId};
 use tidemark_protocols::message::Body;
 use tidemark_protocols::wire::{FlowId, Rm};
 
@@ -37,7 +37,7 @@ pub struct Ticket(pub u64);
 #[derive(Clone, Debug)]
 pub enum Event {
     /// Changes to make all or none of.
-    Request(Ticket, Vec<Change>),
+    Request(Ticket, Vec<Edit>),
     /// Lets a paused scenario begin.
     Start,
     /// The answer to [`Action::Store`](crate::Action::Store).

@@ -16,6 +16,7 @@ use crate::entry::{End, Entry, Key, SwitchSlot};
 use crate::error::Error;
 use crate::event::Now;
 use crate::flows::{Deal, Flows, Installed, Phase};
+use crate::groups::Groups;
 use crate::links::Links;
 use crate::liveness::Liveness;
 use crate::pacing::Pacing;
@@ -43,6 +44,7 @@ pub(crate) struct Fabric {
     pub tables: Tables,
     pub routes: Routes,
     pub links: Links,
+    pub groups: Groups,
     pub pacing: Pacing,
     pub agents: Agents,
     pub police: Police,
@@ -70,6 +72,7 @@ impl Fabric {
             agents: Agents::new(hosts.len()),
             routes: Routes::new(if setup.trusting { Vec::new() } else { hosts }),
             links: Links::new(setup),
+            groups: Groups::default(),
             pacing: Pacing::new(setup),
             police: Police::new(&setup.scenario.tuning, setup.protocol.soft_state),
             liveness: Liveness::new(setup),
@@ -79,6 +82,7 @@ impl Fabric {
             setup: setup.clone(),
         };
         fabric.routes.follow(network, &mut fabric.tables);
+        fabric.groups.follow(network);
         saved.links.values().for_each(|it| fabric.set_capacity(now, it.link, it.capacity, out));
         for stored in saved.flows_in_order() {
             let Some(flow) = network.flow(&stored.spec.name).filter(|flow| !flow.down) else {
@@ -87,7 +91,7 @@ impl Fabric {
             let old_place =
                 |id| Some((id, fabric.flows.old_place(&flow.route, id, &stored.slots)?));
             let place = stored.id.map(FlowId).and_then(old_place);
-            if let Some(flow) = fabric.install(place, flow, network) {
+            if let Some(flow) = fabric.install(place, &stored.cells, flow, network) {
                 flow.inherited = true;
             }
         }
@@ -147,10 +151,11 @@ impl Fabric {
         for name in names {
             let wanted = network.flow(name).filter(|flow| !flow.down);
             let kept = |old: &Installed| {
-                wanted.filter(|it| old.follows(&it.route) && !fresh.contains(name))
+                let flow = wanted.filter(|it| old.follows(&it.route) && !fresh.contains(name))?;
+                Some(Deal::of(flow, network)).filter(|deal| deal.group() == old.deal.group())
             };
             match self.flows.named(name).map(|old| (old.id, kept(old))) {
-                Some((id, Some(flow))) => self.update(id, flow),
+                Some((id, Some(deal))) => self.update(id, deal),
                 old => {
                     old.into_iter().for_each(|(id, _)| self.withdraw(id, name));
                     new.extend(wanted);
@@ -163,7 +168,7 @@ impl Fabric {
         for flow in new {
             self.flows.in_the_way(&flow.route).into_iter().for_each(|id| self.retire(now, id, out));
             let place = self.flows.next_place(&flow.route);
-            if self.install(place, flow, network).is_none() {
+            if self.install(place, &[], flow, network).is_none() {
                 let name = flow.name();
                 out.tell(News::Warning(format!(
                     "flow {name} is down: a switch on its path is full"
@@ -176,6 +181,7 @@ impl Fabric {
     fn install(
         &mut self,
         place: Option<(FlowId, Vec<SwitchSlot>)>,
+        old_cells: &[u32],
         flow: &Flow,
         network: &Network,
     ) -> Option<&mut Installed> {
@@ -183,7 +189,7 @@ impl Fabric {
             self.homeless.insert(flow.spec.name.clone());
             return None;
         };
-        self.flows.insert(place, flow, hosts, |link| network.capacity(link));
+        self.flows.insert(place, flow, hosts, network, old_cells);
         self.proposal.push(Edit::Install(id));
         let flow = self.flows.get_mut(id)?;
         if !self.setup.trusting {
@@ -193,10 +199,10 @@ impl Fabric {
         Some(flow)
     }
 
-    fn update(&mut self, id: FlowId, flow: &Flow) {
+    fn update(&mut self, id: FlowId, deal: Deal) {
         let Some(old) = self.flows.get_mut(id) else { return };
-        if Deal::of(flow) != *old.proposed.as_deref().unwrap_or(&old.deal) {
-            self.proposal.push(Edit::Update(id, old.proposed.replace(Box::new(Deal::of(flow)))));
+        if deal != *old.proposed.as_deref().unwrap_or(&old.deal) {
+            self.proposal.push(Edit::Update(id, old.proposed.replace(Box::new(deal))));
             self.require(id, Key::Flow);
         }
     }
@@ -264,7 +270,9 @@ impl Fabric {
                 }
                 (Phase::Active, true) if proposed.is_some() => {
                     flow.deal = proposed.map_or(old, |deal| *deal);
-                    if flow.deal.terms != old.terms && !flow.is_background() {
+                    let only_asks = flow.deal == Deal { wanted: flow.deal.wanted, ..old };
+                    if !only_asks && !flow.is_background() {
+                        self.groups.admit(now.steady, flow, old.lineage);
                         self.links.admit(now.steady, flow);
                     }
                     self.agents.touch(flow);
@@ -283,6 +291,7 @@ impl Fabric {
     fn start(&mut self, now: Now, id: FlowId, out: &mut Outbox) {
         let Some(flow @ &Installed { hosts, round_trip, .. }) = self.flows.get(id) else { return };
         if !flow.is_background() {
+            self.groups.admit(now.steady, flow, None);
             self.links.admit(now.steady, flow);
             self.pacing.count(flow, true);
         }
@@ -303,6 +312,7 @@ impl Fabric {
         }
         if !flow.is_background() {
             self.links.remove(now.steady, &flow);
+            self.groups.remove(&flow);
             self.pacing.count(&flow, false);
         }
         self.liveness.remove(id);
@@ -405,6 +415,7 @@ impl Fabric {
             end,
             peer: flow.hosts[usize::from(end == End::Source)],
             terms: flow.deal.wanted,
+            lends: flow.deal.lends,
             hops: flow.links.len() as u8,
             round_trip: flow.round_trip,
             pace: self.pacing.of(flow),

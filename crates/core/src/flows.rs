@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use tidemark_model::{Flow, LinkId, Rate, Route, SwitchId, Terms, Topology, Traffic};
+use tidemark_model::{Flow, LinkId, Network, Rate, Route, SwitchId, Terms, Topology, Traffic};
+use tidemark_protocols::groups::{GroupId, Lineage};
 use tidemark_protocols::wire::{FlowId, Rm};
-use tidemark_protocols::{Hop, Slot};
+use tidemark_protocols::{Cell, Hop, Slot};
 
+use crate::cells::Cells;
 use crate::entry::{FlowEntry, Port, SwitchSlot};
 use crate::error::Error;
 use crate::pool::Pool;
@@ -28,11 +30,23 @@ pub(crate) struct Deal {
     pub terms: Terms,
     /// What the source asks for.
     pub wanted: Terms,
+    pub lends: bool,
+    /// Its own group is not among what can change.
+    pub lineage: Option<Lineage>,
 }
 
 impl Deal {
-    pub fn of(flow: &Flow) -> Self {
-        Self { terms: flow.terms, wanted: flow.wanted() }
+    pub fn of(flow: &Flow, network: &Network) -> Self {
+        let (lends, mut wanted) = (network.lends(flow.name()), network.wanted(flow));
+        if lends {
+            (wanted.base, wanted.min) = (Rate::ZERO, Rate::ZERO);
+        }
+        let above = network.groups_above(network.sharing(flow.name()));
+        Self { terms: flow.terms, wanted, lends, lineage: Lineage::of(above) }
+    }
+
+    pub fn group(&self) -> Option<GroupId> {
+        self.lineage.map(|lineage| lineage.own)
     }
 }
 
@@ -45,6 +59,8 @@ pub struct Installed {
     pub links: Box<[LinkId]>,
     /// The switches of its path.
     pub(crate) stops: Box<[(SwitchId, SwitchSlot)]>,
+    /// For a member of a group, one for each link.
+    pub(crate) cells: Box<[Cell]>,
     pub(crate) traffic: Traffic,
     pub(crate) since: Duration,
     pub(crate) round_trip: Duration,
@@ -98,11 +114,15 @@ impl Installed {
             hops: self.links.len() as u8,
             terms: self.deal.terms,
             round_trip: self.round_trip,
+            lends: self.deal.lends,
+            cell: self.cells.get(index).copied(),
+            lineage: self.deal.lineage,
         }
     }
 
     pub(crate) fn entry(&self, index: usize) -> FlowEntry {
         let before = index.checked_sub(1).map(|before| self.links[before].reverse());
+        let Deal { terms, lends, .. } = *self.proposed.as_deref().unwrap_or(&self.deal);
         FlowEntry {
             flow: self.id,
             slot: self.stops[index].1,
@@ -113,7 +133,9 @@ impl Installed {
             index: index as u8,
             hops: self.links.len() as u8,
             background: self.is_background(),
-            terms: self.proposed.as_deref().unwrap_or(&self.deal).terms,
+            terms,
+            lends,
+            cell: self.cells.get(index).copied(),
         }
     }
 }
@@ -134,6 +156,7 @@ pub(crate) struct Flows {
     /// The current ones.
     by_name: FxHashMap<String, FlowId>,
     shelves: Vec<Shelf>,
+    cells: Cells,
     /// How many ids have been handed out. Switches outlive controllers, and must not meet one twice.
     pub issued: u64,
 }
@@ -147,6 +170,7 @@ impl Flows {
             by_id: FxHashMap::default(),
             by_name: FxHashMap::default(),
             shelves: setup.topology.switch_ids().map(|_| Shelf::default()).collect(),
+            cells: Cells::new(setup.topology.clone()),
             issued,
         }
     }
@@ -257,14 +281,17 @@ impl Flows {
         (slots.len() == switches.len() && switches.iter().zip(&slots).all(is_free)).then_some(slots)
     }
 
-    /// Adds a pending, current flow. `capacity` gives each link's.
+    /// Adds a pending, current flow. A member of a group gets the `old_cells`, if there are any.
     pub fn insert(
         &mut self,
         (id, slots): (FlowId, Vec<SwitchSlot>),
         flow: &Flow,
         hosts: [HostId; 2],
-        capacity: impl Fn(LinkId) -> Rate,
+        network: &Network,
+        old_cells: &[u32],
     ) {
+        let deal = Deal::of(flow, network);
+        let cells = deal.group().map(|group| self.cells.take(group, &flow.route.links, old_cells));
         let stops: Box<[_]> = self.switches_of(&flow.route).into_iter().zip(slots).collect();
         for &(switch, slot) in &stops {
             let shelf = self.shelf(switch);
@@ -272,7 +299,7 @@ impl Flows {
         }
         let rm_bytes = Rm::default().frame_len();
         let crossing =
-            |&id: &LinkId| self.topology.link(id).delay + capacity(id).time_for(rm_bytes);
+            |&id: &LinkId| self.topology.link(id).delay + network.capacity(id).time_for(rm_bytes);
         let one_way: Duration = flow.route.links.iter().map(crossing).sum();
         let installed = Installed {
             id,
@@ -283,7 +310,8 @@ impl Flows {
             stops,
             traffic: flow.spec.traffic.clone(),
             since: flow.since,
-            deal: Deal::of(flow),
+            cells: cells.unwrap_or_default(),
+            deal,
             proposed: None,
             phase: Phase::Pending,
             current: false,
@@ -313,6 +341,9 @@ impl Flows {
     pub fn remove(&mut self, id: FlowId) -> Option<Box<Installed>> {
         self.set_current(id, false);
         let flow = self.by_id.remove(&id)?;
+        if let Some(group) = flow.deal.group() {
+            self.cells.release(group, &flow.links);
+        }
         for &(switch, slot) in &flow.stops {
             let shelf = self.shelf(switch);
             self.shelves[shelf].owners.remove(slot.0);

@@ -4,10 +4,9 @@
 //! disk, and until it is stored all of it can be taken back.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_model::{Change, LinkId, Network, Refusal, Savepoint, Scenario};
+use tidemark_model::{Change, Edit, Event, LinkId, Network, Refusal, Savepoint};
 use tidemark_protocols::wire::FlowId;
 
 use crate::error::Error;
@@ -20,7 +19,7 @@ const MOST_WAITING: usize = 1 << 17;
 
 #[derive(Debug)]
 pub(crate) enum Job {
-    Request(Ticket, Vec<Change>),
+    Request(Ticket, Vec<Edit>),
     /// The scenario's step with this index.
     Step(usize),
     /// The scenario's clock starts. It follows the steps at time 0.
@@ -43,7 +42,8 @@ pub(crate) struct Mark {
 }
 
 pub(crate) struct Ledger {
-    scenario: Arc<Scenario>,
+    /// The scenario's.
+    pub steps: Vec<Event>,
     /// With the batch that is under way.
     pub network: Network,
     /// The Unix time at which the scenario began.
@@ -71,12 +71,15 @@ impl Ledger {
             network.apply(Duration::ZERO, &Change::Capacity { link, capacity })?;
             network.apply(Duration::ZERO, &Change::LinkState { link, up })?;
         }
+        for group in saved.groups_in_order() {
+            network.edit(Duration::ZERO, &Edit::AddGroup(group.spec.clone()))?;
+        }
         for flow in saved.flows_in_order() {
-            network.restore(flow.since, &flow.spec)?;
+            network.restore_sharing(flow.since, &flow.spec, &flow.sharing)?;
         }
         let Progress { origin, steps_done, .. } = saved.progress;
         Ok(Self {
-            scenario: setup.scenario.clone(),
+            steps: setup.scenario.timeline().collect(),
             network,
             origin,
             steps_done,
@@ -124,7 +127,7 @@ impl Ledger {
             return;
         }
         let time = self.time(now);
-        while self.scenario.steps.get(self.steps_queued).is_some_and(|step| step.at <= time) {
+        while self.steps.get(self.steps_queued).is_some_and(|step| step.at <= time) {
             self.push(Job::Step(self.steps_queued));
             self.steps_queued += 1;
         }
@@ -135,7 +138,7 @@ impl Ledger {
 
     /// The Unix time of the next step.
     pub fn next_step(&self) -> Option<Duration> {
-        Some(self.origin? + self.scenario.steps.get(self.steps_queued)?.at)
+        Some(self.origin? + self.steps.get(self.steps_queued)?.at)
     }
 
     pub fn take_batch(&mut self) -> Vec<Job> {
@@ -154,11 +157,13 @@ impl Ledger {
     }
 
     /// What the job changes. Word from probes may have been overtaken while it waited.
-    pub fn changes_of(&self, job: &Job) -> Vec<Change> {
+    pub fn changes_of(&self, job: &Job) -> Vec<Edit> {
         match *job {
             Job::Request(_, ref changes) => changes.clone(),
-            Job::Step(index) => vec![self.scenario.steps[index].change.clone()],
-            Job::Probed(link, up) if self.is_news(link, up) => vec![Change::LinkState { link, up }],
+            Job::Step(index) => vec![self.steps[index].edit.clone()],
+            Job::Probed(link, up) if self.is_news(link, up) => {
+                vec![Change::LinkState { link, up }.into()]
+            }
             _ => Vec::new(),
         }
     }
@@ -174,8 +179,8 @@ impl Ledger {
         match *job {
             Job::Request(..) => true,
             Job::Step(index) => !matches!(
-                self.scenario.steps[index].change,
-                Change::Capacity { .. } | Change::LinkState { .. }
+                self.steps[index].edit,
+                Edit::Plain(Change::Capacity { .. } | Change::LinkState { .. })
             ),
             _ => false,
         }
@@ -186,10 +191,10 @@ impl Ledger {
         &mut self,
         time: Duration,
         job: &Job,
-        change: &Change,
+        change: &Edit,
     ) -> Result<Vec<String>, Refusal> {
-        let touched = self.network.apply(time, change)?;
-        if let Change::LinkState { link, .. } = *change {
+        let touched = self.network.edit(time, change)?;
+        if let Edit::Plain(Change::LinkState { link, .. }) = *change {
             match job {
                 Job::Probed(_, false) => self.failed.insert(either_way(link)),
                 _ => self.failed.remove(&either_way(link)),

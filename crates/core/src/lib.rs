@@ -8,6 +8,7 @@
 //! | `flows` | each flow's id and slots in the switches |
 //! | `tables`, `routes` | what each switch has yet to be written |
 //! | `links` | each link's task: the link loop |
+//! | `groups` | each outermost group's task, and its exchange with the links' |
 //! | `pacing` | how often sources may send RM packets |
 //! | `agents` | what each host has yet to be told |
 //! | `police` | the meters |
@@ -20,12 +21,14 @@
 
 mod action;
 mod agents;
+mod cells;
 mod controller;
 mod entry;
 mod error;
 mod event;
 mod fabric;
 mod flows;
+mod groups;
 mod ledger;
 mod links;
 mod liveness;
@@ -46,4 +49,4 @@ pub use event::{AgentEvent, Event, Now, Packet, SwitchEvent, Ticket};
 pub use flows::Installed;
 pub use pool::Pool;
 pub use setup::{HostId, Hosts, Setup, Slots};
-pub use stored::{Progress, Record, Saved, StoredFlow, StoredLink};
+pub use stored::{Progress, Record, Saved, StoredFlow, StoredGroup, StoredLink};

@@ -1,11 +1,12 @@
 //! The link loop: reports go to each link's task, and its commands go back to the switch.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tidemark_model::{Level, LinkId, Rate, SwitchId};
+use tidemark_protocols::groups::{Curve, GroupId, Note};
 use tidemark_protocols::message::SendPacket;
 use tidemark_protocols::wire::{FlowId, Rm};
 use tidemark_protocols::{LinkControl, LinkSetup, Message, Slot};
@@ -29,6 +30,8 @@ struct Link {
     /// The earliest entry in the timers that is still wanted.
     alarm: Option<Duration>,
     roused: bool,
+    /// Whether a member of a group has ever crossed it.
+    has_members: bool,
     /// The level that was last announced.
     level: Option<Level>,
 }
@@ -46,6 +49,8 @@ pub(crate) struct Links {
     links: Vec<Link>,
     /// Links whose tasks may have something to say.
     roused: VecDeque<LinkId>,
+    /// Those whose tasks may have notes for groups.
+    writing: BTreeSet<LinkId>,
     timers: BinaryHeap<Reverse<(Duration, LinkId)>>,
 }
 
@@ -60,6 +65,7 @@ impl Links {
             slots: FxHashMap::default(),
             alarm: None,
             roused: false,
+            has_members: false,
             level: None,
         };
         Self {
@@ -67,6 +73,7 @@ impl Links {
             has_background: setup.scenario.has_background(),
             links: setup.topology.links().iter().map(link).collect(),
             roused: VecDeque::new(),
+            writing: BTreeSet::new(),
             timers: BinaryHeap::new(),
         }
     }
@@ -98,6 +105,9 @@ impl Links {
         if !std::mem::replace(&mut link.roused, true) {
             self.roused.push_back(id);
         }
+        if link.has_members {
+            self.writing.insert(id);
+        }
         link
     }
 
@@ -121,6 +131,7 @@ impl Links {
         switch: SwitchId,
         resumed: bool,
         flows: &Flows,
+        mut started: impl FnMut(LinkId),
     ) -> Vec<FlowId> {
         let (setup, background) = (self.setup.clone(), self.has_background);
         let mut crossing = Vec::new();
@@ -147,6 +158,7 @@ impl Links {
                 crossing.push(flow.id);
             }
             link.task = Some(task);
+            started(id);
         }
         crossing
     }
@@ -154,6 +166,7 @@ impl Links {
     /// The flow is new, or has new terms.
     pub fn admit(&mut self, now: Duration, flow: &Installed) {
         for (index, &id) in flow.links.iter().enumerate() {
+            self.links[id.index()].has_members |= flow.deal.lineage.is_some();
             let link = self.rouse(id);
             let slot =
                 *link.slots.entry(flow.id).or_insert_with(|| Slot(link.flows.insert(flow.id)));
@@ -232,6 +245,23 @@ impl Links {
         }
     }
 
+    /// A curve for a link that has no task yet is sent again when it has one.
+    pub fn handle_curve(&mut self, id: LinkId, group: GroupId, curve: Curve) {
+        if let Some(task) = &mut self.rouse(id).task {
+            task.handle_curve(group, curve);
+        }
+    }
+
+    /// Hands over what the links' tasks have to tell those of outermost groups.
+    pub fn take_notes(&mut self, mut deliver: impl FnMut(LinkId, GroupId, Note)) {
+        while let Some(id) = self.writing.pop_first() {
+            let Some(task) = &mut self.links[id.index()].task else { continue };
+            while let Some((group, note)) = task.poll_note() {
+                deliver(id, group, note);
+            }
+        }
+    }
+
     /// Sends the commands of one link that is due. Returns whether there was such a link.
     pub fn poll(&mut self, now: Duration, out: &mut Outbox) -> bool {
         while let Some(&Reverse((at, id))) = self.timers.peek().filter(|next| next.0.0 <= now) {
@@ -250,6 +280,7 @@ impl Links {
                 out.command(link.switch, Packet { link: Some(id), flow, body, rm });
             }
         }
+        self.writing.extend(link.has_members.then_some(id));
         if let Some(level) = task.level().filter(|&new| link.level.replace(new) != Some(new)) {
             out.tell(News::Level(id, level));
         }

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_model::{Change, Flow, Scenario, Switch, SwitchId, Topology};
-use tidemark_protocols::{Protocol, SwitchSpeed};
+use tidemark_model::{Change, Edit, Flow, Scenario, Switch, SwitchId, Topology};
+use tidemark_protocols::{Feature, Protocol, SwitchSpeed};
 
 use crate::error::Error;
 
@@ -81,6 +81,8 @@ pub struct Setup {
     pub hosts: Arc<dyn Hosts>,
     pub protocol: &'static Protocol,
     pub slots: Slots,
+    /// What the protocol has, but the P4 program that the switches run does not.
+    pub program_lacks: &'static [Feature],
     pub switch_speed: SwitchSpeed,
     /// What each switch adds to a round trip, both ways together.
     pub switch_delay: Duration,
@@ -91,4 +93,13 @@ pub struct Setup {
     /// Hosts send only what their flows allow, and links fail only when they are told to. There is
     /// then nothing to police, probe, match or route.
     pub trusting: bool,
+}
+
+impl Setup {
+    /// Refuses what the protocol, or the program that the switches run, would have to ignore.
+    pub(crate) fn check(&self, edit: &Edit) -> Result<(), Error> {
+        self.protocol.check_edit(edit)?;
+        let usage = self.program_lacks.iter().find_map(|feature| feature.used_by(edit));
+        usage.map_or(Ok(()), |usage| Err(Error::ProgramLacks(usage)))
+    }
 }

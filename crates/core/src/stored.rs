@@ -1,10 +1,11 @@
 //! What a controller leaves to its successors. The records' JSON is a stored format.
 
 use std::collections::BTreeMap;
+use std::iter::successors;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tidemark_model::{FlowSpec, LinkId, Rate};
+use tidemark_model::{FlowSpec, GroupSpec, LinkId, Rate, Sharing};
 
 use crate::entry::SwitchSlot;
 
@@ -27,6 +28,18 @@ pub struct StoredFlow {
     /// Its slot in each switch of its path. In format 1 there are none, and the id gives them.
     #[serde(default)]
     pub slots: Vec<SwitchSlot>,
+    #[serde(default, skip_serializing_if = "Sharing::is_plain")]
+    pub sharing: Sharing,
+    /// For a member of a group: the cell of the group's φ at each link of its path.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cells: Vec<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredGroup {
+    pub spec: GroupSpec,
+    /// Rises in the order of admission.
+    pub order: u64,
 }
 
 /// For both directions.
@@ -44,6 +57,8 @@ pub enum Record {
     Progress(Progress),
     /// `None` removes the flow of this name.
     Flow(String, Option<Box<StoredFlow>>),
+    /// `None` removes the group of this name.
+    Group(String, Option<StoredGroup>),
     Link(StoredLink),
 }
 
@@ -52,6 +67,7 @@ pub enum Record {
 pub struct Saved {
     pub progress: Progress,
     pub flows: BTreeMap<String, StoredFlow>,
+    pub groups: BTreeMap<String, StoredGroup>,
     pub links: BTreeMap<LinkId, StoredLink>,
 }
 
@@ -61,8 +77,19 @@ impl Saved {
             Record::Progress(progress) => self.progress = progress,
             Record::Flow(name, Some(flow)) => _ = self.flows.insert(name, *flow),
             Record::Flow(name, None) => _ = self.flows.remove(&name),
+            Record::Group(name, Some(group)) => _ = self.groups.insert(name, group),
+            Record::Group(name, None) => _ = self.groups.remove(&name),
             Record::Link(link) => _ = self.links.insert(link.link, link),
         }
+    }
+
+    /// Parents first, and otherwise in the order of their admission.
+    pub fn groups_in_order(&self) -> Vec<&StoredGroup> {
+        let parent = |group: &&StoredGroup| self.groups.get(group.spec.sharing.group.as_ref()?);
+        let depth = |group| successors(Some(group), parent).take(self.groups.len()).count();
+        let mut groups: Vec<&StoredGroup> = self.groups.values().collect();
+        groups.sort_by_cached_key(|&group| (depth(group), group.order));
+        groups
     }
 
     /// In the order of their admission.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tidemark_model::{FlowTrace, Level, LinkId, LinkTrace, Rate, Recording, Step, Trace};
+use tidemark_model::{Edit, Event, FlowTrace, Level, LinkId, LinkTrace, Rate, Recording, Trace};
 use tidemark_proto::control::internal::supervision_client::SupervisionClient;
 use tidemark_proto::control::internal::{NamedSample, Observation, RecordRequest};
 use tonic::transport::Channel;
@@ -19,7 +19,7 @@ const RETRY: Duration = Duration::from_millis(20);
 /// The times in here are Unix times.
 #[derive(Default)]
 struct Recorded {
-    steps: Vec<Step>,
+    steps: Vec<Event>,
     flows: Vec<RecordedFlow>,
     by_name: HashMap<String, usize>,
     levels: BTreeMap<u32, Vec<(Duration, Level)>>,
@@ -61,7 +61,7 @@ impl Recorded {
         }
         let at = Duration::from_nanos;
         self.steps.extend(changes.iter().filter_map(|made| {
-            Some(Step { at: at(made.at), change: serde_json::from_str(&made.change).ok()? })
+            Some(Event::new(at(made.at), serde_json::from_str::<Edit>(&made.change).ok()?))
         }));
         let parts = |named: NamedSample| Some((named.sample?, named.name));
         for (sample, name) in allowed.into_iter().filter_map(parts) {
@@ -137,7 +137,6 @@ impl Recorder {
         let end = full_at.map_or(end, |at| end.min(at.saturating_sub(origin)));
         steps.iter_mut().for_each(|step| step.at = step.at.saturating_sub(origin));
         steps.retain(|step| step.at <= end);
-        steps.sort_by_key(|step| step.at);
         let flows = flows.into_iter().map(|RecordedFlow { trace, sending, .. }| {
             let allowed = within(trace.allowed, origin, end);
             let delivered = within(trace.delivered, origin, end);
@@ -152,12 +151,13 @@ impl Recorder {
         });
         let mut recording = Recording::from(Trace {
             end,
-            steps,
+            steps: Vec::new(),
             flows,
             links: links.filter(|link| link.level.len() > 1 || link.peak_queue_bytes > 0).collect(),
             control_packets: counters.iter().map(|counters| counters.control_packets).sum(),
         });
         (recording.sending, recording.data_packets) = (sending, true);
+        recording.set_timeline(steps);
         recording
     }
 }

@@ -106,7 +106,8 @@ impl Ledger {
     pub fn in_order(&self) -> Vec<&Account> {
         let mut accounts: Vec<&Account> = self.accounts().collect();
         accounts.sort_by_cached_key(|&account| {
-            let mut orders: Vec<u64> = self.up_from(Some(account)).map(|up| up.group.serial).collect();
+            let mut orders: Vec<u64> =
+                self.up_from(Some(account)).map(|up| up.group.serial).collect();
             orders.reverse();
             orders
         });

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tidemark_model::{Level, Rate};
 
+use crate::groups::{Curve, GroupId, Note};
 use crate::sample::{Sample, Window, frame_bits};
 use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 
@@ -168,6 +169,14 @@ impl LinkControl for Measured {
         }
         self.next_sample = now + self.interval.max(Duration::from_micros(1));
         Some(Sample::request())
+    }
+
+    fn handle_curve(&mut self, group: GroupId, curve: Curve) {
+        self.inner.handle_curve(group, curve);
+    }
+
+    fn poll_note(&mut self) -> Option<(GroupId, Note)> {
+        self.inner.poll_note()
     }
 
     fn deadline(&self) -> Option<Duration> {

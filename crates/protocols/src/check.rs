@@ -1,14 +1,53 @@
 //! Refusing what a protocol cannot do.
 
-use tidemark_model::{Change, Rate, Scenario, Weight};
+use tidemark_model::{Edit, Rate, Scenario, Weight};
 
 use crate::{PROTOCOLS, Protocol};
 
-/// A part of a contract that a baseline may have no notion of.
+/// Something that a scenario may ask for, and that a protocol or a P4 program may have no notion of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
     Minimums,
     Weights,
+    Lending,
+    Groups,
+}
+
+impl Feature {
+    /// Says how `edit` uses this, in words that can follow "cannot honour".
+    pub fn used_by(self, edit: &Edit) -> Option<String> {
+        let (min, weight) = match (edit.added_flow(), edit.flow_update()) {
+            (Some((spec, _)), _) => (spec.contract.min, spec.contract.weight),
+            (_, Some((set, _))) => (set.min.unwrap_or_default(), set.weight.unwrap_or_default()),
+            _ => Default::default(),
+        };
+        let subject = || match edit.flow_name() {
+            Some(flow) => format!("flow {flow}"),
+            None => format!("group {}", edit.group_name().unwrap_or_default()),
+        };
+        Some(match self {
+            Self::Minimums if min > Rate::ZERO => {
+                format!("minimums, and {} has a min of {min}", subject())
+            }
+            Self::Weights if weight != Weight::ONE => {
+                format!("weights, and {} has a weight of {weight}", subject())
+            }
+            Self::Lending if edit.lends() => format!("lend, which {} asks for", subject()),
+            Self::Groups if matches!(edit, Edit::AddGroup(_)) => {
+                format!("groups, such as {}", edit.group_name()?)
+            }
+            _ => return None,
+        })
+    }
+
+    /// The first use that `scenario` makes of any of `features`, as [`used_by`](Self::used_by) says it.
+    pub fn first_use(features: &[Self], scenario: &Scenario) -> Option<String> {
+        let is_plain = |feature: &Self| matches!(feature, Self::Minimums | Self::Weights);
+        if scenario.is_plain() && !features.iter().any(is_plain) {
+            return None;
+        }
+        scenario.timeline().find_map(|event| features.iter().find_map(|it| it.used_by(&event.edit)))
+    }
 }
 
 /// Why a protocol cannot run a scenario.
@@ -39,33 +78,16 @@ impl Protocol {
                 self.name
             )));
         }
-        if !scenario.is_plain() {
-            let feature = if scenario.has_groups() { "groups" } else { "lend" };
-            return Err(Unsupported(format!("{} cannot honour {feature}", self.name)));
-        }
-        scenario.steps.iter().try_for_each(|step| self.check_change(&step.change))
+        Feature::first_use(self.lacks, scenario).map_or(Ok(()), |it| Err(self.cannot_honour(&it)))
     }
 
-    fn check_change(&self, change: &Change) -> Result<(), Unsupported> {
-        let (flow, min, weight) = match change {
-            Change::Add(spec) => (&spec.name, spec.contract.min, spec.contract.weight),
-            Change::Set(set) => {
-                (&set.name, set.min.unwrap_or_default(), set.weight.unwrap_or_default())
-            }
-            _ => return Ok(()),
-        };
-        let fault = |feature: &Feature| match feature {
-            Feature::Minimums if min > Rate::ZERO => {
-                Some(format!("minimums, and flow {flow} has a min of {min}"))
-            }
-            Feature::Weights if weight != Weight::ONE => {
-                Some(format!("weights, and flow {flow} has a weight of {weight}"))
-            }
-            _ => None,
-        };
-        match self.lacks.iter().find_map(fault) {
-            Some(fault) => Err(Unsupported(format!("{} cannot honour {fault}", self.name))),
-            None => Ok(()),
-        }
+    /// The same for one change to a running network.
+    pub fn check_edit(&self, edit: &Edit) -> Result<(), Unsupported> {
+        let usage = self.lacks.iter().find_map(|feature| feature.used_by(edit));
+        usage.map_or(Ok(()), |usage| Err(self.cannot_honour(&usage)))
+    }
+
+    fn cannot_honour(&self, usage: &str) -> Unsupported {
+        Unsupported(format!("{} cannot honour {usage}; gmm can", self.name))
     }
 }

@@ -14,6 +14,7 @@ mod baselines;
 mod check;
 pub mod frame;
 pub mod gmm;
+pub mod groups;
 mod link;
 pub mod message;
 mod mr_asap;
@@ -30,7 +31,7 @@ use std::time::Duration;
 use tidemark_model::{Rate, Terms, Tuning};
 
 pub use check::{Feature, Unsupported};
-pub use link::{DataPlane, Hop, LinkControl, Message, Slot, Verdict};
+pub use link::{Cell, DataPlane, Hop, LinkControl, Message, Slot, Verdict};
 pub use pace::{Pace, SwitchSpeed};
 pub use pacer::{Pacer, Sizing};
 pub use source::{Endpoint, RateSource, Reflector, Source};

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tidemark_model::{Level, Rate, Terms};
 
+use crate::groups::{Curve, GroupId, Lineage, Note};
 use crate::message::{Body, Kind};
 use crate::wire::{FlowId, Rm};
 
@@ -29,6 +30,29 @@ pub struct Hop {
     pub terms: Terms,
     /// The flow's round trip, with empty queues. Switches do not know it.
     pub round_trip: Duration,
+    /// Whether others may use its minimum while it asks for less.
+    pub lends: bool,
+    /// For a member of a group: where the switch keeps the φ that the group has on this link.
+    pub cell: Option<Cell>,
+    /// Its groups. Switches do not know them.
+    pub lineage: Option<Lineage>,
+}
+
+/// A place for one group's φ on one link, among those of a switch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Cell(pub u32);
+
+impl Hop {
+    /// A flow that neither lends nor is in a group.
+    pub fn plain(flow: FlowId, slot: Slot, [index, hops]: [u8; 2], terms: Terms) -> Self {
+        let (round_trip, lends, cell, lineage) = Default::default();
+        Self { flow, slot, index, hops, terms, round_trip, lends, cell, lineage }
+    }
+
+    /// `rate` within the flow's peak and, unless it lends, no less than its minimum.
+    pub fn clamp(&self, rate: Rate) -> Rate {
+        if self.lends { rate.min(self.terms.peak) } else { self.terms.clamp(rate) }
+    }
 }
 
 /// A packet-out from a link's control to its data plane, or a packet-in the other way. Either may
@@ -116,6 +140,14 @@ pub trait LinkControl: Send {
     fn handle_report(&mut self, now: Duration, report: &Message);
 
     fn poll_command(&mut self, now: Duration) -> Option<Message>;
+
+    /// The task of an outermost group has a new curve for this link.
+    fn handle_curve(&mut self, _group: GroupId, _curve: Curve) {}
+
+    /// The next note for the task of an outermost group. Any call may leave some.
+    fn poll_note(&mut self) -> Option<(GroupId, Note)> {
+        None
+    }
 
     fn deadline(&self) -> Option<Duration>;
 

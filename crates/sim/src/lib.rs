@@ -8,10 +8,11 @@ pub mod generate;
 pub mod papers;
 mod random;
 pub mod sweep;
+pub mod tenants;
 
 use std::time::Duration;
 
-use tidemark_model::{LinkId, Rate, Recording, Refusal, Scenario, Trace};
+use tidemark_model::{Event, LinkId, Rate, Recording, Refusal, Scenario, Trace};
 use tidemark_protocols::{Protocol, SwitchSpeed, Unsupported};
 
 /// How to run a scenario. The same scenario and options give the same result.
@@ -56,6 +57,8 @@ pub enum Fault {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outcome {
     pub trace: Trace,
+    /// All that happened, if the trace's steps cannot say it all. Otherwise empty.
+    pub timeline: Vec<Event>,
     /// Each source's sending rate at each change, indexed like [`Trace::flows`].
     pub sending: Vec<Vec<(Duration, Rate)>>,
     /// Whether data packets were simulated.
@@ -103,6 +106,9 @@ impl Outcome {
         let mut recording = Recording::from(std::mem::take(&mut self.trace));
         recording.sending = std::mem::take(&mut self.sending);
         recording.data_packets = self.data_packets;
+        if !self.timeline.is_empty() {
+            recording.set_timeline(std::mem::take(&mut self.timeline));
+        }
         recording
     }
 }

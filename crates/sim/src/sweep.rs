@@ -7,7 +7,7 @@ use tidemark_model::Scenario;
 use tidemark_protocols::Protocol;
 use tidemark_solver::judge;
 
-use crate::{Options, random, simulate};
+use crate::{Options, random, simulate, tenants};
 
 /// What to run on each network, and what counts as a pass.
 #[derive(Clone, Copy)]
@@ -21,6 +21,16 @@ pub struct Sweep {
     pub settle: Duration,
     /// How much longer the run goes on, with every flow staying there.
     pub stay: Duration,
+    pub tenancy: Tenancy,
+}
+
+/// Whether the networks have groups, lending and demand.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tenancy {
+    None,
+    Groups,
+    /// The networks of [`Tenancy::Groups`], with their flows taken out of the groups.
+    Dissolved,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -43,13 +53,20 @@ impl Sweep {
     /// The sweep for a protocol that claims to be exact: within 0.01%.
     pub fn exact(protocol: &'static Protocol) -> Self {
         let (settle, stay) = (Duration::from_secs(3), Duration::from_secs(2));
-        Self { protocol, loss: 0.0, tolerance: 1e-4, settle, stay }
+        Self { protocol, loss: 0.0, tolerance: 1e-4, settle, stay, tenancy: Tenancy::None }
     }
 
     /// The sweep for a protocol that only comes close: within its own tolerance.
     pub fn approximate(protocol: &'static Protocol) -> Self {
         let (settle, stay) = (Duration::from_secs(25), Duration::from_secs(5));
-        Self { protocol, loss: 0.0, tolerance: protocol.tolerance, settle, stay }
+        Self {
+            protocol,
+            loss: 0.0,
+            tolerance: protocol.tolerance,
+            settle,
+            stay,
+            tenancy: Tenancy::None,
+        }
     }
 
     /// The same with control packets lost, and more time to settle.
@@ -60,6 +77,12 @@ impl Sweep {
     /// The scenario that `seed` stands for. The run uses the same seed.
     pub fn scenario(&self, seed: u64) -> Scenario {
         let mut scenario = random::network(seed, self.protocol);
+        if self.tenancy != Tenancy::None {
+            scenario = tenants::with_groups(&scenario, seed);
+        }
+        if self.tenancy == Tenancy::Dissolved {
+            scenario = tenants::without_groups(&scenario);
+        }
         scenario.duration += self.settle + self.stay;
         scenario.tuning.control_loss = self.loss;
         scenario.tuning.data_packets = Some(self.protocol.measures_data);

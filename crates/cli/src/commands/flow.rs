@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use serde_json::json;
 use tidemark_controller::to_request;
 use tidemark_model::units::parse_limit;
-use tidemark_model::{Contract, FlowSpec, PortMatch, Rate, Traffic, Weight};
+use tidemark_model::{Contract, FlowSpec, PortMatch, Rate, Sharing, Traffic, Weight};
 use tidemark_proto::control::v1::change::Kind;
 use tidemark_proto::control::v1::{Change, FlowState, FlowStatus, ListFlowsRequest, Mark, SetFlow};
 
@@ -28,8 +28,8 @@ pub struct Args {
 enum Action {
     /// Admit a flow, unless its minimum would overbook a link
     Add(Add),
-    /// Change a flow's minimum, peak, weight or demand
-    #[command(group = clap::ArgGroup::new("change").args(["min", "peak", "weight", "demand"]).required(true).multiple(true))]
+    /// Change a flow's minimum, peak, weight, demand or group
+    #[command(group = clap::ArgGroup::new("change").args(["min", "peak", "weight", "demand", "group", "lend"]).required(true).multiple(true))]
     Set {
         name: String,
         #[command(flatten)]
@@ -67,7 +67,7 @@ struct Add {
     #[arg(long = "match", value_name = "tcp:PORT")]
     port: Option<PortMatch>,
     /// Add every flow of a CSV file, or none
-    #[arg(long, value_name = "CSV", conflicts_with_all = ["name", "path", "from", "to", "min", "peak", "weight", "demand", "port"])]
+    #[arg(long, value_name = "CSV", conflicts_with_all = ["name", "path", "from", "to", "min", "peak", "weight", "demand", "group", "lend", "port"])]
     file: Option<PathBuf>,
 }
 
@@ -85,6 +85,18 @@ struct Terms {
     /// The most that its source has to send, or none
     #[arg(long, value_name = "RATE", value_parser = parse_limit)]
     demand: Option<Rate>,
+    #[command(flatten)]
+    sharing: SharingArgs,
+}
+
+#[derive(clap::Args)]
+pub(super) struct SharingArgs {
+    /// The group that it is a member of, or none
+    #[arg(long, value_name = "GROUP")]
+    pub group: Option<String>,
+    /// Let others use its minimum while it is idle; --lend=false ends that
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub lend: Option<bool>,
 }
 
 pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
@@ -92,10 +104,8 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
     match action {
         Action::Add(Add { file: Some(file), .. }) => {
             let rows = read_flows(&file)?;
-            let changes: Vec<Change> = rows.iter().map(|row| to_request(&row.spec)).collect();
-            if rows.iter().any(|row| !row.sharing.is_plain()) {
-                return Err(bad_input("a running network has no groups, and does not lend"));
-            }
+            let changes: Vec<Change> =
+                rows.iter().map(|row| to_request(&row.spec, &row.sharing)).collect();
             if changes.is_empty() {
                 return Err(bad_input(format!("{} has no flows", file.display())));
             }
@@ -109,15 +119,20 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
             };
             let path = path.iter().map(|switch| switch.trim().to_owned()).collect();
             let traffic = port.map_or(Traffic::Test, Traffic::Match);
-            socket.apply(&[to_request(&FlowSpec {
-                name: name.unwrap_or_default(),
-                from,
-                to,
-                path,
-                contract,
-                demand: terms.demand,
-                traffic,
-            })])
+            let mut sharing = Sharing::default();
+            (sharing.group, sharing.lend) = (terms.sharing.group, terms.sharing.lend == Some(true));
+            socket.apply(&[to_request(
+                &FlowSpec {
+                    name: name.unwrap_or_default(),
+                    from,
+                    to,
+                    path,
+                    contract,
+                    demand: terms.demand,
+                    traffic,
+                },
+                &sharing,
+            )])
         }
         Action::Set { name, terms } => {
             let [min_bps, peak_bps, demand_bps] =
@@ -128,6 +143,8 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
                 peak_bps,
                 weight: terms.weight.map(f64::from),
                 demand_bps,
+                group: terms.sharing.group,
+                lend: terms.sharing.lend,
             }))])
         }
         Action::Rm { names } => {
@@ -188,6 +205,8 @@ fn as_json(flow: &FlowStatus) -> serde_json::Value {
         "match": flow.port_match,
         "demand_bps": flow.demand_bps,
         "shrunk_min_bps": flow.shrunk_min_bps,
+        "group": flow.group,
+        "lend": flow.lend,
         "marks": marks,
         "problem": flow.problem,
     })
@@ -196,6 +215,8 @@ fn as_json(flow: &FlowStatus) -> serde_json::Value {
 fn as_row(flow: &FlowStatus) -> [String; 9] {
     let exactly = |bps: u64| Rate::from_bps(bps).to_string();
     let notes = [
+        flow.group.as_ref().map(|group| format!("in {group}")),
+        (flow.lend && flow.min_bps > 0).then(|| "lends".to_owned()),
         flow.port_match.clone(),
         Some(state(flow)).filter(|&state| state != "active").map(str::to_owned),
         flow.demand_bps.map(|bps| format!("asks for {}", rate(bps))),

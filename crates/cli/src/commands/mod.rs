@@ -10,6 +10,7 @@ pub mod exec;
 pub mod explain;
 pub mod flow;
 pub mod generate;
+pub mod group;
 pub mod import;
 pub mod link;
 pub mod p4;

@@ -17,7 +17,7 @@ use tidemark_proto::control::v1::{GetStatusRequest, ListFlowsRequest};
 use crate::client::SocketArgs;
 use state::{Snapshot, State};
 
-/// Follow the running network's flows, marks, φ and link load in the terminal
+/// Follow the running network's flows, groups, marks, φ and link load in the terminal
 ///
 /// The arrow keys pick a flow, space pauses, and q quits. When the output is not a terminal, the
 /// tables are printed once.
@@ -45,8 +45,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 fn look(socket: &SocketArgs) -> anyhow::Result<Snapshot> {
     let status = socket.call(true, async |mut c| c.get_status(GetStatusRequest {}).await)?;
-    let flows = socket.call(true, async |mut c| c.list_flows(ListFlowsRequest {}).await)?.flows;
-    Ok(Snapshot { at: Instant::now(), status, flows })
+    let listing = socket.call(true, async |mut c| c.list_flows(ListFlowsRequest {}).await)?;
+    Ok(Snapshot { at: Instant::now(), status, flows: listing.flows, groups: listing.groups })
 }
 
 /// On a thread of its own, so that keys work while a controller restarts.

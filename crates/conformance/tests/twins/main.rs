@@ -12,11 +12,12 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tidemark_model::{Contract, Policy, Rate, Terms, Tuning, Weight};
 use tidemark_proto::p4::v1::update::Type;
+use tidemark_protocols::groups::{Curve, GroupId, Lineage, Point};
 use tidemark_protocols::message::{ByteCounts, Sample};
 use tidemark_protocols::wire::{Flags, FlowId, Rm};
 use tidemark_protocols::{
-    Endpoint, FlowSetup, Hop, LinkControl, LinkSetup, Message, PROTOCOLS, Pace, Protocol, Slot,
-    Source,
+    Cell, Endpoint, Feature, FlowSetup, Hop, LinkControl, LinkSetup, Message, PROTOCOLS, Pace,
+    Protocol, Slot, Source,
 };
 
 const SLOTS: usize = 8;
@@ -95,7 +96,14 @@ impl<'a> Rig<'a> {
         self.flows_made += 1;
         let (flow, terms) = (FlowId(self.flows_made), self.terms());
         let (link, index) = (self.rng.random_range(0..LINKS), self.rng.random_range(0..3));
-        let hop = Hop { flow, slot, index, hops: 3, terms, round_trip: TICK * 2 };
+        let mut hop = Hop { round_trip: TICK * 2, ..Hop::plain(flow, slot, [index, 3], terms) };
+        hop.lends = !self.protocol.lacks.contains(&Feature::Lending) && self.rng.random_bool(0.3);
+        if !self.protocol.lacks.contains(&Feature::Groups) && self.rng.random_bool(0.4) {
+            let group = self.rng.random_range(0..2);
+            let own = GroupId(group.into());
+            hop.lineage = Some(Lineage { own, outermost: own });
+            hop.cell = Some(Cell(group * LINKS as u32 + link as u32));
+        }
         let setup = FlowSetup {
             now: self.now,
             protocol: self.protocol.number,
@@ -122,9 +130,18 @@ impl<'a> Rig<'a> {
                 control.stop(now, slot);
                 flow.source.stop(now);
             }
+            // In place of a group's task: a straight curve.
+            1 | 2 if let Some(Lineage { own, .. }) = flow.hop.lineage => {
+                let point = |load: f64| Point { level: load / 1e6, load, inner: vec![load / 2e6] };
+                let points = vec![point(0.0), point(rate.bps() as f64)];
+                control.handle_curve(own, Curve { groups: vec![own], points });
+            }
             1 => control.reclaim(now, slot),
             2 => control.set_capacity(now, rate),
-            3 => flow.source.set_terms(now, flow.hop.terms.wanting(Some(rate.scaled(0.3)))),
+            3 => {
+                let asking = if flow.hop.lends { Terms::lending } else { Terms::wanting };
+                flow.source.set_terms(now, asking(flow.hop.terms, Some(rate.scaled(0.3))));
+            }
             4 => flow.downstream = rate.scaled(0.3),
             5 => {
                 flow.hop.terms = terms;

@@ -13,6 +13,7 @@ use tidemark_switch::{CPU_PORT, Device};
 pub const LINKS: usize = 2;
 /// Flows come in by this port, and leave by those after it.
 const IN_PORT: u16 = 1;
+const FIRST_CELL: u32 = 512;
 const CPU_SESSION: u32 = 1;
 /// A command's or a report's header: op, port, flow and three values.
 const HEADER_LEN: usize = 1 + 2 + 4 + 3 * 8;
@@ -54,7 +55,7 @@ fn heading(op: Op, link: usize, hop: Option<&Hop>) -> Vec<u8> {
 fn sent_on(hop: &Hop, mut rm: Rm) -> Rm {
     rm.hop = hop.index + u8::from(!rm.is_backward());
     if rm.hop == 0 && rm.flags.contains(Flags::GRANT) {
-        rm.er = hop.terms.clamp(rm.er);
+        rm.er = hop.clamp(rm.er);
     }
     rm
 }
@@ -68,6 +69,8 @@ impl Pair {
     }
 
     pub fn write_flow(&mut self, kind: update::Type, link: usize, hop: &Hop) {
+        let (min, lent) =
+            if hop.lends { (0, hop.terms.min.bps()) } else { (hop.terms.min.bps(), 0) };
         let arguments = [
             ("in_port", IN_PORT.into()),
             ("out_port", port_of(link).into()),
@@ -75,10 +78,12 @@ impl Pair {
             ("hops", hop.hops.into()),
             ("background", 0),
             ("base", hop.terms.base.bps().into()),
-            ("min", hop.terms.min.bps().into()),
+            ("min", min.into()),
             ("peak", hop.terms.peak.bps().into()),
             ("weight", hop.terms.weight.millionths().into()),
             ("slot", hop.slot.0.into()),
+            ("lent", lent.into()),
+            ("cell", hop.cell.map_or(0, |cell| FIRST_CELL + cell.0).into()),
         ];
         let entry = self.device.entry("flows", &[hop.flow.0.into()], "admitted", &arguments);
         let entity = Entity { entity: Some(entity::Entity::TableEntry(entry.unwrap())) };

@@ -10,7 +10,7 @@ use tidemark_model::Level;
 
 use crate::message::Body;
 use crate::wire::Rm;
-use crate::{DataPlane, Hop, Message, Protocol, RateSource, Reflector, Verdict, messages};
+use crate::{DataPlane, Feature, Hop, Message, Protocol, RateSource, Reflector, Verdict, messages};
 
 pub static AGGREGATE: Protocol = Protocol {
     name: "aggregate",
@@ -21,7 +21,7 @@ pub static AGGREGATE: Protocol = Protocol {
     soft_state: true,
     measures_data: true,
     data_header: None,
-    lacks: &[],
+    lacks: &[Feature::Groups, Feature::Lending],
     words: &[],
     source: |setup| Box::new(RateSource::new(setup)),
     sink: |_| Box::new(Reflector::default()),

@@ -11,7 +11,7 @@ mod table;
 
 use crate::message::Body;
 use crate::wire::Rm;
-use crate::{DataPlane, Hop, Message, Protocol, Verdict, messages};
+use crate::{DataPlane, Feature, Hop, Message, Protocol, Verdict, messages};
 
 pub static B_NECK: Protocol = Protocol {
     name: "b-neck",
@@ -22,7 +22,7 @@ pub static B_NECK: Protocol = Protocol {
     soft_state: false,
     measures_data: false,
     data_header: None,
-    lacks: &[],
+    lacks: &[Feature::Groups, Feature::Lending],
     words: &["level", "bottleneck", "acknowledged", "patience_us"],
     source: |setup| Box::new(ends::SourceNode::new(setup)),
     sink: |_| Box::new(ends::DestinationNode::default()),

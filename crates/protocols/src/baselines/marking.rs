@@ -14,7 +14,7 @@ pub static CHARNY: Protocol = Protocol {
     number: 128,
     summary: "baseline; consistent marking, which minimums can make oscillate",
     has_p4: false,
-    lacks: &[Feature::Weights],
+    lacks: &[Feature::Weights, Feature::Groups, Feature::Lending],
     data_plane: |setup| Box::new(Switch::new(setup, Scheme::Consistent)),
     link_control: |setup| Box::new(Relay::new(setup)),
     ..GMM

@@ -22,7 +22,7 @@ pub static RCP: Protocol = Protocol {
     has_p4: false,
     // Without data packets it reads the sources' rates, free of noise, which only helps it.
     measures_data: false,
-    lacks: &[Feature::Minimums, Feature::Weights],
+    lacks: &[Feature::Minimums, Feature::Weights, Feature::Groups, Feature::Lending],
     data_header: Some(12),
     source: |setup| Box::new(RateSource::new(setup).every(header_interval)),
     link_control: |setup| Box::new(Control::new(setup)),

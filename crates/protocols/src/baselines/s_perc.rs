@@ -18,7 +18,7 @@ pub static S_PERC: Protocol = Protocol {
     number: 132,
     summary: "baseline; exact, with each hop's state carried in the packet",
     has_p4: false,
-    lacks: &[Feature::Minimums, Feature::Weights],
+    lacks: &[Feature::Minimums, Feature::Weights, Feature::Groups, Feature::Lending],
     words: &["cycle"],
     source: |setup| Box::new(Sender::new(setup)),
     data_plane: |setup| Box::new(Link::new(setup.capacity)),

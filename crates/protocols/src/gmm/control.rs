@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use tidemark_model::{Level, Rate};
 
+use super::members::Members;
 use super::{Changed, Confirm, Inspect, Inspected, LinkTable, Marking};
+use crate::groups::{Curve, GroupId, Note};
 use crate::wire::{Flags, Rm};
 use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 
@@ -48,6 +50,12 @@ pub(super) struct Control {
     protocol: u8,
     eager: bool,
     table: LinkTable,
+    members: Members,
+    /// Whether curves have come since the last update of the table, and since the last trial of one.
+    curves_unused: bool,
+    curves_untried: bool,
+    /// What the groups have been told of the table's hold.
+    told: Level,
     flows: BTreeMap<Slot, Admitted>,
     /// The φ that the switch was last sent.
     written: Option<Level>,
@@ -67,6 +75,10 @@ pub(super) struct Control {
     resuming: Option<(Duration, BTreeSet<Slot>)>,
 }
 
+fn has_moved(announced: Level, level: Level) -> bool {
+    level.bits().abs_diff(announced.bits()) > announced.bits() / NOTICE_PARTS
+}
+
 impl Control {
     pub fn new(setup: &LinkSetup) -> Self {
         let table = LinkTable::new(setup.capacity);
@@ -76,6 +88,10 @@ impl Control {
             announced: table.advertised_rate(),
             round_len: 0,
             table,
+            members: Members::default(),
+            curves_unused: false,
+            curves_untried: false,
+            told: Level::MAX,
             flows: BTreeMap::new(),
             written: None,
             to_confirm: BTreeSet::new(),
@@ -98,13 +114,26 @@ impl Control {
                 self.to_notify.insert(slot);
             }
         });
+        (self.curves_unused, self.curves_untried) = (false, false);
+        self.table.curves().values().for_each(|it| self.members.follow(it, self.table.hold()));
+    }
+
+    fn marking(&self, slot: Slot) -> Marking {
+        self.members.marking(slot).unwrap_or_else(|| self.table.marking(slot))
+    }
+
+    /// The φ that the subject goes by.
+    fn level_of(&self, subject: Subject) -> Level {
+        subject.and_then(|slot| self.members.level(slot)).unwrap_or(self.table.advertised_rate())
     }
 
     fn set(&mut self, slot: Slot, marking: Marking) {
         if let Some(flow) = self.flows.get(&slot) {
-            self.table.set(slot, flow.hop.terms, marking);
             self.to_confirm.insert(slot);
-            self.table_update();
+            if !self.members.set(slot, marking) {
+                self.table.set(slot, flow.hop.terms, marking);
+                self.table_update();
+            }
         }
     }
 
@@ -117,6 +146,10 @@ impl Control {
         if seen == Marking::Absent {
             // Older programs believe a host that says END, although it may go on sending.
             return self.set(slot, Marking::Unmarked);
+        }
+        if let Some(before) = self.members.marking(slot) {
+            self.to_notify.extend((self.eager && before == Marking::Absent).then_some(slot));
+            return self.set(slot, seen);
         }
         let joins = self.table.marking(slot) == Marking::Absent;
         if joins {
@@ -134,25 +167,29 @@ impl Control {
 
     fn handle_audit(&mut self, subject: Subject, inspected: Inspected) {
         let Inspected { level, marking: seen, confirmed } = inspected;
+        let marking = subject.map_or(Marking::Absent, |slot| self.marking(slot));
         let flow = subject.and_then(|slot| Some((slot, self.flows.get_mut(&slot)?)));
         if let Some((_, awaited)) = &mut self.resuming {
             if let Some((slot, flow)) = flow.filter(|(slot, _)| awaited.remove(slot)) {
-                self.table.set(slot, flow.hop.terms, seen);
+                self.members.inherit(slot, level);
+                if !self.members.set(slot, seen) {
+                    self.table.set(slot, flow.hop.terms, seen);
+                }
             }
             return;
         }
-        if level != self.table.advertised_rate() {
+        let is_member = subject.is_some_and(|slot| self.members.note_written(slot, level));
+        if !is_member && level != self.table.advertised_rate() {
             self.written = None;
         }
         if let Some((slot, flow)) = flow {
-            let marking = self.table.marking(slot);
             if confirmed != Some(marking) {
                 self.to_confirm.insert(slot);
             }
             if confirmed != Some(marking) || seen != marking {
                 return;
             }
-            flow.mark = Some(matches!(seen, Marking::Marked(_)));
+            flow.mark = (!is_member).then_some(matches!(seen, Marking::Marked(_)));
         }
         self.audits.remove(&subject);
     }
@@ -161,8 +198,8 @@ impl Control {
     /// next begins, which bounds the cost of walking them.
     fn announce(&mut self) {
         let level = self.table.advertised_rate();
-        let moved =
-            level.bits().abs_diff(self.announced.bits()) > self.announced.bits() / NOTICE_PARTS;
+        let moved = has_moved(self.announced, level);
+        self.members.announce(has_moved, |slot| self.to_notify.extend(self.eager.then_some(slot)));
         if !self.eager || !moved || self.to_notify.len() > self.round_len / 2 + 8 {
             return;
         }
@@ -193,11 +230,12 @@ impl Control {
     }
 
     fn confirm(&mut self, now: Duration, subject: Subject, notify: bool) -> Message {
-        let level = self.table.advertised_rate();
-        let marking = subject.map_or(Marking::Absent, |slot| self.table.marking(slot));
+        let level = self.level_of(subject);
+        let marking = subject.map_or(Marking::Absent, |slot| self.marking(slot));
         let sparing = self.flows.len() > FEW_FLOWS;
         let mut command = Message::new(subject, Confirm { level, marking, sparing });
-        if self.written.replace(level) != Some(level) {
+        let is_member = subject.is_some_and(|slot| self.members.note_written(slot, level));
+        if !is_member && self.written.replace(level) != Some(level) {
             self.schedule_audit(now + AUDIT_DELAY, None);
         }
         if let Some((slot, flow)) =
@@ -242,6 +280,7 @@ impl LinkControl for Control {
     fn admit(&mut self, now: Duration, hop: Hop) {
         let admitted = Admitted { hop, rate: hop.terms.min, mark: None, stopping: false };
         let known = self.flows.insert(hop.slot, admitted);
+        self.members.admit(hop);
         if known.is_none() && self.flows.len() > CROWD {
             self.rush_until = now + RUSH_PAUSE;
         }
@@ -267,6 +306,7 @@ impl LinkControl for Control {
     fn remove(&mut self, _now: Duration, slot: Slot) {
         self.set(slot, Marking::Absent);
         self.flows.remove(&slot);
+        self.members.remove(slot);
         self.to_confirm.remove(&slot);
         self.to_notify.remove(&slot);
         self.audits.remove(&Some(slot));
@@ -297,10 +337,14 @@ impl LinkControl for Control {
 
     fn poll_command(&mut self, now: Duration) -> Option<Message> {
         if let Some((until, awaited)) = &self.resuming {
-            if now < *until && !awaited.is_empty() {
+            let lacks_curve = |group| !self.table.curves().contains_key(&group);
+            if now < *until && (!awaited.is_empty() || self.members.outermost().any(lacks_curve)) {
                 return self.poll_audit(now);
             }
             self.resuming = None;
+            self.table_update();
+        }
+        if self.curves_unused {
             self.table_update();
         }
         self.announce();
@@ -308,11 +352,31 @@ impl LinkControl for Control {
             let slot = self.to_notify.pop_first();
             return Some(self.confirm(now, slot, true));
         }
-        let slot = self.to_confirm.pop_first();
+        let slot = self.to_confirm.pop_first().or_else(|| self.members.next_unwritten());
         if slot.is_some() || self.written != Some(self.table.advertised_rate()) {
             return Some(self.confirm(now, slot, false));
         }
         self.poll_audit(now)
+    }
+
+    fn handle_curve(&mut self, group: GroupId, curve: Curve) {
+        (self.curves_unused, self.curves_untried) = (true, true);
+        if self.table.set_curve(group, curve) && self.told < Level::MAX {
+            self.members.tell(group, Note::Holds(self.told));
+        }
+    }
+
+    fn poll_note(&mut self) -> Option<(GroupId, Note)> {
+        let knows_marks = self.resuming.as_ref().is_none_or(|(_, awaited)| awaited.is_empty());
+        if knows_marks && std::mem::take(&mut self.curves_untried) {
+            self.table.try_update();
+        }
+        let hold = self.table.hold();
+        if std::mem::replace(&mut self.told, hold) != hold {
+            let groups = self.table.curves().keys();
+            groups.for_each(|&group| self.members.tell(group, Note::Holds(hold)));
+        }
+        self.members.poll_note()
     }
 
     fn deadline(&self) -> Option<Duration> {
@@ -329,7 +393,7 @@ impl LinkControl for Control {
     }
 
     fn share(&self, slot: Slot) -> Option<Rate> {
-        Some(self.flows.get(&slot)?.hop.terms.rate_at(self.level()?))
+        self.level().and(Some(self.flows.get(&slot)?.hop.terms.rate_at(self.level_of(Some(slot)))))
     }
 
     fn mark(&self, slot: Slot) -> Option<bool> {

@@ -1,11 +1,15 @@
 //! The twin of `p4/gmm.p4`.
 
+use rustc_hash::FxHashMap;
 use tidemark_model::{Level, Rate};
 
 use super::{Changed, Confirm, Inspect, Inspected, Marking};
 use crate::message::Body;
 use crate::wire::{Flags, FlowId, Rm};
-use crate::{DataPlane, Hop, Message, Verdict};
+use crate::{Cell, DataPlane, Hop, Message, Verdict};
+
+/// Any rate is below this, so a flow that has it for its share is always marked.
+const BEYOND_ANY_RATE: Rate = Rate::from_bps(Rate::MAX.bps() + 1);
 
 #[derive(Clone, Copy, Default)]
 struct FlowRegisters {
@@ -17,6 +21,8 @@ struct FlowRegisters {
     upstream: Rate,
     /// What the links after this one allow, and the source asks for.
     downstream: Rate,
+    /// For a member of a group, what it was last recorded to ask for.
+    asked: Rate,
     /// The ER of the last backward packet, as it left.
     granted: Rate,
     /// Whether a packet of the flow will come back this way without being asked.
@@ -26,7 +32,7 @@ struct FlowRegisters {
 impl FlowRegisters {
     /// What the other links and the flow's peak allow it.
     fn elsewhere(&self, hop: &Hop) -> Rate {
-        hop.terms.clamp(self.upstream.min(self.downstream))
+        hop.clamp(self.upstream.min(self.downstream))
     }
 
     /// Marks a flow that is held below its share, and reports until the controller confirms.
@@ -43,6 +49,8 @@ impl FlowRegisters {
 #[derive(Default)]
 pub(super) struct Registers {
     level: Level,
+    /// The φ of each group.
+    cells: FxHashMap<Cell, Level>,
     flows: Vec<FlowRegisters>,
 }
 
@@ -62,12 +70,25 @@ impl Registers {
         flow
     }
 
+    /// The φ that the flow goes by, or with `None` that of the link itself.
+    fn level_mut(&mut self, hop: Option<&Hop>) -> &mut Level {
+        match hop.and_then(|hop| hop.cell) {
+            Some(cell) => self.cells.entry(cell).or_default(),
+            None => &mut self.level,
+        }
+    }
+
+    fn share(&mut self, hop: &Hop) -> Rate {
+        let share = hop.terms.share(*self.level_mut(Some(hop)));
+        if hop.lends { share.max(hop.terms.min) } else { share }
+    }
+
     fn grant(&mut self, hop: &Hop, rm: &mut Rm) {
-        let share = hop.terms.share(self.level);
+        let share = self.share(hop);
         let flow = self.flow(hop);
         flow.granted = match flow.marking {
-            Marking::Absent => hop.terms.min,
-            _ => hop.terms.clamp(flow.downstream.min(share)),
+            Marking::Absent => hop.clamp(Rate::ZERO),
+            _ => hop.clamp(flow.downstream.min(share)),
         };
         rm.er = flow.granted;
         rm.flags |= Flags::GRANT;
@@ -81,35 +102,44 @@ fn is_last(hop: &Hop) -> bool {
 
 impl DataPlane for Registers {
     fn forward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
-        let share = hop.terms.share(self.level);
+        let share = self.share(hop);
         let flow = self.flow(hop);
-        rm.cr = hop.terms.clamp(if hop.index == 0 { flow.granted } else { rm.cr });
+        rm.cr = hop.clamp(if hop.index == 0 { flow.granted } else { rm.cr });
         flow.upstream = if hop.index == 0 { hop.terms.peak } else { Rate::from_bps(rm.words[0]) };
         rm.words[0] = flow.upstream.min(share).bps();
         flow.downstream = if is_last(hop) { rm.er } else { flow.downstream.min(rm.er) };
         flow.awaited = true;
+        if hop.cell.is_some() {
+            flow.asked = rm.cr.max(hop.clamp(rm.er));
+            return flow.record(flow.asked, BEYOND_ANY_RATE);
+        }
         // CR alone would mark a flow that has yet to hear that this link's own φ has risen.
         let rate = rm.cr.max(flow.elsewhere(hop));
         flow.record(rate, share)
     }
 
     fn backward(&mut self, hop: &Hop, rm: &mut Rm) -> Verdict {
-        let share = hop.terms.share(self.level);
+        let share = self.share(hop);
+        let flow = self.flow(hop);
         if !is_last(hop) {
-            self.flow(hop).downstream = rm.er;
+            flow.downstream = rm.er;
+        }
+        if hop.cell.is_some() {
+            flow.downstream = flow.downstream.min(flow.asked);
         }
         self.grant(hop, rm);
         let flow = self.flow(hop);
         flow.awaited &= rm.flags.contains(Flags::NOTICE);
         match flow.marking {
             Marking::Absent => Verdict::Pass,
+            _ if hop.cell.is_some() => flow.record(flow.asked, BEYOND_ANY_RATE),
             _ => flow.record(flow.elsewhere(hop), share),
         }
     }
 
     fn command(&mut self, hop: Option<&Hop>, command: &mut Message) -> Option<Body> {
         if let Some(Confirm { level, marking: confirmed, sparing }) = command.parse() {
-            self.level = level;
+            *self.level_mut(hop) = level;
             let hop = hop?;
             let flow = self.flow(hop);
             flow.confirmed = Some(confirmed);
@@ -129,10 +159,10 @@ impl DataPlane for Registers {
             Some(flow) => (flow.marking, flow.confirmed),
             None => (Marking::Absent, Some(Marking::Absent)),
         };
-        Some(Inspected { level: self.level, marking, confirmed }.into())
+        Some(Inspected { level: *self.level_mut(hop), marking, confirmed }.into())
     }
 
     fn state_bytes(&self, flows: usize) -> usize {
-        8 + flows * (4 + 1 + 5 * 8)
+        8 * (1 + self.cells.len()) + flows * (4 + 1 + 5 * 8)
     }
 }

@@ -4,6 +4,7 @@ use rustc_hash::FxHashSet;
 use tidemark_model::{Level, Rate, Terms};
 
 use crate::Slot;
+use crate::groups::real;
 
 /// Flows that are held at their minimums below one level, and share by weight above it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -178,6 +179,20 @@ impl Minimums {
             self.unheld.iter().copied().for_each(&mut visit);
         }
         visit_below(&self.root, level, &mut visit);
+    }
+
+    /// What the flows take at `level`, whatever their peaks, and the weight of those that share.
+    pub fn load_at(&self, level: Level) -> (f64, f64) {
+        let (mut sharing, mut at) = (Sums { weight: self.unheld_weight, floor: 0 }, &self.root);
+        while let Some(node) = at {
+            if node.key.0 <= level {
+                (sharing, at) = (sharing.plus(node.up_to), &node.right);
+            } else {
+                at = &node.left;
+            }
+        }
+        let held = self.bases.bps() + total(&self.root).floor - sharing.floor;
+        (held as f64 + sharing.weight as f64 * real(level), sharing.weight as f64)
     }
 
     /// The level at which the flows take `room` between them, whatever their peaks. It is zero

@@ -5,6 +5,8 @@
 
 mod control;
 mod data_plane;
+mod filling;
+mod members;
 mod minimums;
 mod plain;
 mod table;

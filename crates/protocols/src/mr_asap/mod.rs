@@ -11,7 +11,7 @@ use tidemark_model::{Level, Rate, Weight};
 
 use crate::message::Word;
 use crate::wire::{Rm, WORDS};
-use crate::{Protocol, Reflector, messages};
+use crate::{Feature, Protocol, Reflector, messages};
 
 pub static MR_ASAP: Protocol = Protocol {
     name: "mr-asap",
@@ -22,7 +22,7 @@ pub static MR_ASAP: Protocol = Protocol {
     soft_state: true,
     measures_data: false,
     data_header: None,
-    lacks: &[],
+    lacks: &[Feature::Groups, Feature::Lending],
     words: &["acr", "old_acr", "next_acr", "bids"],
     source: |setup| Box::new(source::AsapSource::new(setup)),
     sink: |_| Box::new(Reflector::default()),

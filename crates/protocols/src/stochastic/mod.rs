@@ -8,7 +8,7 @@ mod data_plane;
 
 use tidemark_model::{Level, Rate};
 
-use crate::{Protocol, RateSource, Reflector, messages};
+use crate::{Feature, Protocol, RateSource, Reflector, messages};
 use control::{Control, Gain};
 
 pub static STOCHASTIC: Protocol = Protocol {
@@ -20,7 +20,7 @@ pub static STOCHASTIC: Protocol = Protocol {
     soft_state: true,
     measures_data: false,
     data_header: None,
-    lacks: &[],
+    lacks: &[Feature::Groups, Feature::Lending],
     words: &[],
     source: |setup| Box::new(RateSource::new(setup)),
     sink: |_| Box::new(Reflector::default()),

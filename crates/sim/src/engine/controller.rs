@@ -9,7 +9,7 @@ use rand::RngExt;
 use tidemark_core::{
     Action, AgentEvent, Core, HostId, Hosts, News, Now, Packet, Saved, Setup, Slots, SwitchEvent,
 };
-use tidemark_model::{Change, Flow, FlowTrace, Rate, Refusal, Scenario, Step, SwitchId};
+use tidemark_model::{Flow, FlowTrace, Rate, Refusal, Scenario, SwitchId};
 use tidemark_protocols::Protocol;
 use tidemark_protocols::message::{Kind, Sweep};
 use tidemark_wire::Time;
@@ -81,6 +81,7 @@ impl Controller {
             hosts: Arc::new(TwoHosts),
             protocol,
             slots: Slots { count: u32::MAX, follow_ids: false },
+            program_lacks: &[],
             switch_speed: options.switch_speed,
             switch_delay: Duration::ZERO,
             opening_lead: Duration::ZERO,
@@ -182,10 +183,10 @@ impl Engine<'_> {
                 }
             }
             News::Changed { at, change, .. } => {
-                if let Change::Add(spec) = &*change {
+                if let Some((spec, _)) = change.added_flow() {
                     self.open_trace(&spec.name);
                 }
-                self.outcome.trace.steps.push(Step { at, change: *change });
+                self.timeline.push(tidemark_model::Event::new(at, *change));
             }
             News::Skipped(_, why) => return Err(SimError::Skipped(why)),
             _ => {}

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tidemark_core::SwitchSlot;
 use tidemark_model::{LinkId, Pattern, Terms};
 use tidemark_protocols::wire::FlowId;
-use tidemark_protocols::{Endpoint, Hop, Pace, Pacer, Slot, Source};
+use tidemark_protocols::{Cell, Endpoint, Hop, Pace, Pacer, Slot, Source};
 
 use super::agenda::Alarm;
 
@@ -16,12 +16,14 @@ pub struct Crossing {
     /// In the link's own registers.
     pub slot: Slot,
     pub switch_slot: SwitchSlot,
+    pub cell: Option<Cell>,
 }
 
 pub struct Flow {
     pub path: Box<[Crossing]>,
     /// As admitted.
     pub terms: Terms,
+    pub lends: bool,
     pub background: bool,
     /// Indexes the trace's flows.
     pub trace: u32,
@@ -51,14 +53,9 @@ pub struct Ends {
 
 impl Flow {
     pub fn hop(&self, flow: FlowId, index: u8) -> Hop {
-        Hop {
-            flow,
-            slot: self.path[usize::from(index)].slot,
-            index,
-            hops: self.path.len() as u8,
-            terms: self.terms,
-            round_trip: Duration::ZERO,
-        }
+        let Crossing { slot, cell, .. } = self.path[usize::from(index)];
+        let plain = Hop::plain(flow, slot, [index, self.path.len() as u8], self.terms);
+        Hop { lends: self.lends, cell, ..plain }
     }
 }
 

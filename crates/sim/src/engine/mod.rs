@@ -17,7 +17,7 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use rustc_hash::FxHashMap;
 use tidemark_core::Pool;
-use tidemark_model::{LinkId, LinkTrace, Scenario};
+use tidemark_model::{LinkId, LinkTrace, Recording, Scenario};
 use tidemark_protocols::frame::STANDARD_FRAME;
 use tidemark_protocols::wire::{FlowId, HEADERS_LEN, offset};
 use tidemark_protocols::{LinkSetup, Protocol};
@@ -70,6 +70,8 @@ pub struct Engine<'a> {
     /// By switch.
     heard: Vec<Heard>,
     packets: Packets,
+    /// The changes that have been made.
+    timeline: Vec<tidemark_model::Event>,
     outcome: Outcome,
 }
 
@@ -125,6 +127,7 @@ impl<'a> Engine<'a> {
             links: links.iter().map(link).collect(),
             heard: vec![Heard::default(); scenario.topology.switches().len()],
             packets: Packets::default(),
+            timeline: Vec::new(),
             outcome: Outcome { data_packets, ..Outcome::default() },
         })
     }
@@ -211,6 +214,10 @@ impl<'a> Engine<'a> {
 
     fn finish(self) -> Outcome {
         let Self { mut outcome, controller: Controller { core, .. }, flows, .. } = self;
+        let mut recording = Recording::default();
+        recording.set_timeline(self.timeline);
+        outcome.timeline = recording.timeline().take_while(|_| !recording.is_plain()).collect();
+        outcome.trace.steps = recording.trace.steps;
         outcome.trace.end = Duration::from_nanos(self.now);
         outcome.packet_hops += outcome.trace.control_packets;
         for (id, link) in (0..).map(LinkId).zip(self.links).filter(|(_, link)| link.used) {

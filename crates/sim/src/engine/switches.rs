@@ -72,12 +72,18 @@ impl Engine<'_> {
     }
 
     fn put_entry(&mut self, entry: FlowEntry) {
-        let unset = Crossing { link: LinkId(u32::MAX), slot: Slot(0), switch_slot: entry.slot };
+        let unset = Crossing {
+            link: LinkId(u32::MAX),
+            slot: Slot(0),
+            switch_slot: entry.slot,
+            cell: entry.cell,
+        };
         let now = self.clock();
         let flow = self.flows.entry(entry.flow).get_or_insert_with(|| {
             Box::new(Flow {
                 path: vec![unset; entry.hops.into()].into(),
                 terms: entry.terms,
+                lends: entry.lends,
                 background: entry.background,
                 trace: 0,
                 role: Role::Waiting,
@@ -87,7 +93,7 @@ impl Engine<'_> {
                 silent: false,
             })
         });
-        flow.terms = entry.terms;
+        (flow.terms, flow.lends) = (entry.terms, entry.lends);
         if let Port::Link(link) = entry.ports[1]
             && flow.path[usize::from(entry.index)].link != link
         {
@@ -149,7 +155,8 @@ impl Engine<'_> {
         let next = if rm.is_backward() {
             rm.hop = index;
             if index == 0 && rm.flags.contains(Flags::GRANT) {
-                rm.er = flow.terms.clamp(rm.er);
+                rm.er =
+                    if flow.lends { rm.er.min(flow.terms.peak) } else { flow.terms.clamp(rm.er) };
             }
             index.checked_sub(1).map(|next| (flow.path[usize::from(next)].link.reverse(), next))
         } else {

@@ -62,7 +62,7 @@ fn settles(stride: usize, lag: usize, mut link: impl FnMut(&Hop, Rate) -> Level)
     (0..10_000).all(|turn| {
         let (flow, round_trip) = (flow_at(turn), Duration::ZERO);
         let (slot, id) = (Slot(flow as u32), FlowId(flow as u32 + 1));
-        let hop = Hop { flow: id, slot, index: 0, hops: 1, terms: terms[flow], round_trip };
+        let hop = Hop { round_trip, ..Hop::plain(id, slot, [0, 1], terms[flow]) };
         let level = link(&hop, rates[flow]);
         if let Some(back) = turn.checked_sub(lag).map(flow_at) {
             rates[back] = terms[back].rate_at(level);

@@ -9,11 +9,11 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::symbols::Marker;
 use ratatui::text::{Line, Span, Text};
 use ratatui::widgets::{Axis, Block, Borders, Chart, Dataset, GraphType, Row, Table, Widget};
-use tidemark_proto::control::v1::{FlowState, FlowStatus, LinkStatus, Mark};
+use tidemark_proto::control::v1::{FlowState, FlowStatus, GroupStatus, LinkStatus, Mark};
 use tidemark_report::text;
 
 use super::state::{REMEMBERED, State};
-use crate::output::rate;
+use crate::output::{indented, rate};
 
 const COLOURS: [Color; 6] =
     [Color::Blue, Color::Yellow, Color::Green, Color::Red, Color::Magenta, Color::Cyan];
@@ -32,11 +32,14 @@ pub fn draw(area: Rect, buffer: &mut Buffer, state: &State) {
     let links = state.links();
     let wanted = |rows: usize, most: u16| (rows + usize::from(TABLE_HEAD)).min(most.into()) as u16;
     let for_links = wanted(links.len(), body.height / 3);
-    let left = body.height - for_links;
+    let groups = &state.now.groups;
+    let for_groups = if groups.is_empty() { 0 } else { wanted(groups.len(), body.height / 3) };
+    let left = body.height - for_links - for_groups;
     let for_chart = if left >= LEAST_CHART * 2 { LEAST_CHART.max(left / 3) } else { 0 };
     let for_flows = wanted(state.now.flows.len().max(1), left - for_chart);
-    let [chart_area, flows_area, links_area] =
-        Layout::vertical([Fill(1), Length(for_flows), Length(for_links)]).areas(body);
+    let [chart_area, groups_area, flows_area, links_area] =
+        Layout::vertical([Fill(1), Length(for_groups), Length(for_flows), Length(for_links)])
+            .areas(body);
 
     // The list turns a page at a time, and the chart shows the flows on that page.
     let page = usize::from(for_flows.saturating_sub(TABLE_HEAD)).max(1);
@@ -45,6 +48,7 @@ pub fn draw(area: Rect, buffer: &mut Buffer, state: &State) {
     if chart_area.height >= LEAST_CHART {
         chart(chart_area, buffer, state, shown.clone());
     }
+    groups_table(groups).render(groups_area, buffer);
     flows_table(state, shown).render(flows_area, buffer);
     links_table(&links).render(links_area, buffer);
     let keys = "↑↓ pick a flow   space pause   q quit   ● marked   ○ unmarked";
@@ -56,7 +60,9 @@ pub fn as_text(state: &State) -> String {
     let (flows, links) = (state.now.flows.len(), state.links());
     let mut lines: Vec<_> =
         [summary(state)].iter().chain(&notes(state)).map(Line::to_string).collect();
-    for (table, rows) in [(flows_table(state, 0..flows), flows), (links_table(&links), links.len())]
+    let groups = Some(&state.now.groups).filter(|groups| !groups.is_empty());
+    let tables = [(flows_table(state, 0..flows), flows), (links_table(&links), links.len())];
+    for (table, rows) in groups.map(|all| (groups_table(all), all.len())).into_iter().chain(tables)
     {
         let height = u16::try_from(rows).unwrap_or(u16::MAX).saturating_add(TABLE_HEAD);
         let mut buffer = Buffer::empty(Rect::new(0, 0, 120, height));
@@ -129,6 +135,42 @@ fn right<'a>(text: impl Into<Span<'a>>) -> Line<'a> {
     Line::from(text.into()).right_aligned()
 }
 
+/// The tree of groups, with each one's total beside its contract.
+fn groups_table(groups: &[GroupStatus]) -> Table<'_> {
+    let name = |group: &GroupStatus| Span::from(indented(&group.name, group.depth as usize));
+    let longest = groups.iter().map(|group| name(group).width()).max();
+    let rows = groups.iter().map(|group| {
+        let min = (group.min_bps > 0).then(|| format!("min {}", rate(group.min_bps)));
+        let peak = group.peak_bps.map(|bps| format!("peak {}", rate(bps)));
+        let terms: Vec<_> =
+            min.into_iter().chain(peak).chain([format!("weight {}", group.weight)]).collect();
+        let [allowed, fair, delivered] =
+            [Some(group.rate_bps), Some(group.fair_bps), group.delivered_bps]
+                .map(|bps| right(rate(bps)));
+        Row::new([
+            name(group).into(),
+            allowed,
+            fair,
+            delivered,
+            format!(" {}", terms.join(", ")).into(),
+        ])
+    });
+    rates_table(rows, longest.unwrap_or(0).clamp(6, 26) as u16, ["group", " contract"])
+        .block(titled("Groups".into()))
+}
+
+/// Names, three rates, and a last column. `headings` are those of the first and the last.
+fn rates_table<'a>(
+    rows: impl Iterator<Item = Row<'a>>,
+    name_width: u16,
+    [first, last]: [&'a str; 2],
+) -> Table<'a> {
+    let headings = [first.into(), right("allowed"), right("fair"), right("delivered"), last.into()];
+    let rate = Length(RATE_WIDTH);
+    Table::new(rows, [Length(name_width), rate, rate, rate, Fill(1)])
+        .header(Row::new(headings).dim())
+}
+
 fn flows_table(state: &State, shown: Range<usize>) -> Table<'_> {
     let (flows, picked) = (&state.now.flows, state.picked());
     let title = match shown.len() == flows.len() {
@@ -146,12 +188,7 @@ fn flows_table(state: &State, shown: Range<usize>) -> Table<'_> {
         let row = Row::new([name.into(), allowed, fair, delivered, path(flow)]);
         if picked == Some(index) { row.reversed() } else { row }
     });
-    let headings =
-        ["flow".into(), right("allowed"), right("fair"), right("delivered"), " path".into()];
-    let rate = Length(RATE_WIDTH);
-    Table::new(rows, [Length(name_width), rate, rate, rate, Fill(1)])
-        .header(Row::new(headings).dim())
-        .block(titled(title))
+    rates_table(rows, name_width, ["flow", " path"]).block(titled(title))
 }
 
 /// The switches, with the flow's mark on each link between them, after anything that is wrong.
@@ -239,7 +276,7 @@ mod tests {
         };
         let status =
             NetworkStatus { protocol: "gmm".into(), links: vec![link], ..Default::default() };
-        Snapshot { at, status, flows: (0..flows).map(flow).collect() }
+        Snapshot { at, status, flows: (0..flows).map(flow).collect(), groups: Vec::new() }
     }
 
     fn screen(state: &State, width: u16, height: u16) -> String {
@@ -254,6 +291,27 @@ mod tests {
         for part in ["2 of 3 flows fair", " 2 Mbit/s", "a ● b ○ c", " 7 Mbit/s", " 50% ━", "now"]
         {
             assert!(screen.contains(part), "no {part} in\n{screen}");
+        }
+    }
+
+    #[test]
+    fn groups_are_a_tree_with_each_total_beside_its_contract() {
+        let group = |name: &str, depth| GroupStatus {
+            name: name.into(),
+            depth,
+            rate_bps: 3_000_000,
+            peak_bps: Some(4_000_000),
+            weight: 2.0,
+            ..GroupStatus::default()
+        };
+        let groups = vec![group("shop", 1), group("web", 2)];
+        let state = State::new(Snapshot { groups, ..snapshot(Instant::now(), 3, 0) });
+        for text in [screen(&state, 80, 24), as_text(&state)] {
+            let row = text.lines().find(|line| line.starts_with("  web")).unwrap();
+            assert!(
+                row.contains(" 3 Mbit/s") && row.ends_with("peak 4 Mbit/s, weight 2"),
+                "{text}"
+            );
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Instant;
 
-use tidemark_proto::control::v1::{FlowState, FlowStatus, LinkStatus, NetworkStatus};
+use tidemark_proto::control::v1::{FlowState, FlowStatus, GroupStatus, LinkStatus, NetworkStatus};
 use tidemark_protocols::Protocol;
 
 /// How far back the chart goes, in seconds.
@@ -13,6 +13,7 @@ pub struct Snapshot {
     pub at: Instant,
     pub status: NetworkStatus,
     pub flows: Vec<FlowStatus>,
+    pub groups: Vec<GroupStatus>,
 }
 
 pub struct State {
