@@ -7,6 +7,7 @@ mod peers;
 mod simulator;
 mod solver;
 mod switch;
+mod tenants;
 
 use std::process::ExitCode;
 
@@ -48,6 +49,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("table", peers::table::measure),
     ("switch", switch::measure),
     ("solver", solver::measure),
+    ("groups", live::groups::measure),
+    ("group-sweep", tenants::measure),
     ("group-solver", grid::measure_groups),
     ("detours", grid::measure_detours),
     ("simulator", simulator::measure),

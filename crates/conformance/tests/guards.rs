@@ -28,6 +28,8 @@ fn switch(phi: u64) -> Device {
         ("peak", 9_000_000),
         ("weight", 2_000_000),
         ("slot", 5),
+        ("lent", 0),
+        ("cell", 0),
     ];
     device.insert("flows", &[FLOW.0.into()], "admitted", &params).unwrap();
     device.insert("trunks", &[TRUNK.into()], "is_trunk", &[]).unwrap();

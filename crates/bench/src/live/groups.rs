@@ -28,7 +28,8 @@ fn cases() -> anyhow::Result<Row> {
     }
     times.sort_by(f64::total_cmp);
     let (first, last) = (times[0], times[times.len() - 1]);
-    let what = format!("The {} bundled scenarios with groups on BMv2: worst allowed rate", times.len());
+    let what =
+        format!("The {} bundled scenarios with groups on BMv2: worst allowed rate", times.len());
     let measured = format!("off by {:.4}%, after {first:.0} to {last:.0} ms", worst * 100.0);
     Ok(Row::judged(what, measured, "0.1%", worst <= 0.001))
 }
@@ -54,7 +55,8 @@ fn tenants() -> anyhow::Result<Row> {
     let mut net = testbed()?;
     net.write("tenants.toml", &text);
     net.up(Place::Bmv2, "tenants.toml");
-    let iperfs = Vec::from_iter(ports.map(|port| Iperf::start(&net, ["from", "to"], port, "-t 12")));
+    let iperfs =
+        Vec::from_iter(ports.map(|port| Iperf::start(&net, ["from", "to"], port, "-t 12")));
     // They start a moment apart, and all of them run during the middle of each.
     let rates = Vec::from_iter(iperfs.into_iter().map(|iperf| mean(&iperf.received(), 40..80)));
     let (one, many) = (rates[0], rates[1..].iter().sum::<f64>());
@@ -75,13 +77,21 @@ fn one_peak() -> anyhow::Result<[Row; 2]> {
     net.write("peak.toml", &text);
     net.up(Place::Bmv2, "peak.toml");
     let start = |(n, seconds)| {
-        Iperf::start(&net, [&format!("f{n}-src"), &format!("f{n}-dst")], 5201, &format!("-t {seconds}"))
+        Iperf::start(
+            &net,
+            [&format!("f{n}-src"), &format!("f{n}-dst")],
+            5201,
+            &format!("-t {seconds}"),
+        )
     };
     // The one that stops starts first, so the others' clocks are never behind its own by much.
     let received = [(0, 4), (1, 9), (2, 9)].map(start).map(Iperf::received);
-    let total = |tenths: Range<usize>| received.iter().map(|it| mean(it, tenths.clone())).sum::<f64>();
+    let total =
+        |tenths: Range<usize>| received.iter().map(|it| mean(it, tenths.clone())).sum::<f64>();
     let (before, after, stop) = (total(15..35), total(65..85), received[0].len());
-    let moved = (stop..80).find(|&tenth| total(tenth..tenth + 5) >= 9.0 * 0.95 && total(tenth..tenth + 1) >= 9.0 * 0.9);
+    let moved = (stop..80).find(|&tenth| {
+        total(tenth..tenth + 5) >= 9.0 * 0.95 && total(tenth..tenth + 1) >= 9.0 * 0.9
+    });
     let took = moved.map_or(f64::INFINITY, |tenth| (tenth - stop) as f64 / 10.0);
     Ok([
         Row::judged(

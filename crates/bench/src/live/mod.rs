@@ -4,6 +4,7 @@ pub mod applications;
 pub mod convergence;
 pub mod crowd;
 pub mod faults;
+pub mod groups;
 pub mod kernel;
 
 use std::process::Command;

@@ -54,7 +54,7 @@ impl Workload {
                 "flows",
                 &[flow.into()],
                 "admitted",
-                &[&terms[..], &[("slot", flow.into())]].concat(),
+                &[&terms[..], &[("slot", flow.into()), ("lent", 0), ("cell", 0)]].concat(),
             )?);
             Ok(Update {
                 r#type: update::Type::Insert.into(),

@@ -22,8 +22,14 @@ fn groups_are_added_changed_and_removed_and_outlive_their_controller(place: Plac
     net.ok("group set shop --peak none --weight 4");
     net.reaches(&[1.0, 1.0, 2.5, 2.5, 2.5, 0.5]);
     let listed = net.json("group ls");
-    let tree = items(&listed, "groups").iter().map(|it| json!([it["name"], it["group"], it["flows"], it["fair_bps"]]));
-    let wanted = json!([["one", null, 2, 2_000_000], ["shop", null, 4, 8_000_000], ["four", "shop", 3, 7_500_000]]);
+    let tree = items(&listed, "groups")
+        .iter()
+        .map(|it| json!([it["name"], it["group"], it["flows"], it["fair_bps"]]));
+    let wanted = json!([
+        ["one", null, 2, 2_000_000],
+        ["shop", null, 4, 8_000_000],
+        ["four", "shop", 3, 7_500_000]
+    ]);
     assert_eq!(json!(tree.collect::<Vec<_>>()), wanted);
     assert!(net.ok("watch").contains("\n  four "));
 
@@ -40,8 +46,14 @@ fn a_refused_request_about_groups_names_its_cause_and_changes_nothing() {
     let (_turn, mut net) = testbed();
     net.up(Place::Embedded, "three-tiers").reaches(&[3.75, 3.75, 1.5, 4.75, 2.5]);
     let contracts = || {
-        let contract = |it: &serde_json::Value| json!([it["name"], it["group"], it["min_bps"], it["peak_bps"]]);
-        items(&net.json("group ls"), "groups").iter().chain(&net.flows()).map(contract).collect::<Vec<_>>()
+        let contract = |it: &serde_json::Value| {
+            json!([it["name"], it["group"], it["min_bps"], it["peak_bps"]])
+        };
+        items(&net.json("group ls"), "groups")
+            .iter()
+            .chain(&net.flows())
+            .map(contract)
+            .collect::<Vec<_>>()
     };
     let before = contracts();
     for (line, cause) in [
@@ -87,7 +99,9 @@ fn a_run_reports_each_groups_total_and_its_folder_opens_again() {
     assert_eq!([&batch["name"], &batch["group"]], ["batch", "shop"]);
     assert_eq!([&batch["rate_bps"], &batch["peak_bps"]], [1_500_000; 2]);
     let page = || std::fs::read_to_string(net.path("out/report.html")).unwrap();
-    assert!(["Group totals", "\u{2003}batch", "the peak of batch"].iter().all(|it| page().contains(it)));
+    assert!(
+        ["Group totals", "\u{2003}batch", "the peak of batch"].iter().all(|it| page().contains(it))
+    );
     assert_eq!(net.json("analyze out")["warnings"], json!([]));
     assert!(page().contains("Group totals"));
 }

@@ -5,6 +5,7 @@ mod applications;
 mod attached;
 mod faults;
 mod flows;
+mod groups;
 mod kernel;
 mod machines;
 mod runs;
