@@ -3,7 +3,7 @@
 #define LEAST_SHARE word0  // in a forward packet: the least share at the links so far
 
 register<flow_id_t>(SLOTS) owner;
-register<rate_t>(SLOTS)    upstream_er;    // the least share at the links before this one
+register<rate_t>(SLOTS)    upstream_er;    // the least share at earlier links; see also 6
 register<rate_t>(SLOTS)    downstream_er;  // what later links allow, and the source asks for
 register<rate_t>(SLOTS)    granted;        // the last backward ER, as it left
 register<bit<1>>(SLOTS)    awaited;        // a packet will come back this way unasked
@@ -18,7 +18,7 @@ action claim_slot(in flow_t flow) {
         marked.write(flow.slot, 0);
         confirmed.write(flow.slot, UNCONFIRMED);
         downstream_er.write(flow.slot, RATE_MAX);
-        recorded_rate.write(flow.slot, 0);
+        upstream_er.write(flow.slot, 0);
         granted.write(flow.slot, 0);
         awaited.write(flow.slot, 0);
         demand_floor.write(flow.slot, 0);
@@ -89,13 +89,11 @@ action rate_to_record(inout rm_t rm, in flow_t flow, in rate_t its_share, out ra
 action mark_on_the_way_back(inout rm_t rm, inout metadata_t meta, in rate_t its_share,
                             out bit<1> is_present) {
     rate_t rate;
+    upstream_er.read(rate, meta.flow.slot);
     if (meta.flow.cell == 0) {
-        upstream_er.read(rate, meta.flow.slot);
         rate = clamp(meta.flow, least(rate, rm.er));
     } else {
-        // Departure 6.
-        recorded_rate.read(rate, meta.flow.slot);
-        rm.er = least(rm.er, rate);
+        rm.er = least(rm.er, rate);  // departure 6
     }
     downstream_er.write(meta.flow.slot, rm.er);
     if (rm.notice == 0) {
@@ -138,7 +136,7 @@ rate_t share_of(in flow_t flow, in level_t phi) {
 // never unmarked: a link records what each asks for, and grants it no more than that.
 
 bit<32> phi_cell(in flow_t flow) {
-    return flow.cell == 0 ? flow.link : flow.cell;
+    return flow.cell == 0 ? flow.link : PORTS + ((flow.cell - PORTS) & (SLOTS - 1));
 }
 
 action read_share(in flow_t flow, out rate_t its_share) {
@@ -149,6 +147,11 @@ action read_share(in flow_t flow, out rate_t its_share) {
 
 action record_what_a_member_asks(in rm_t rm, in flow_t flow, inout rate_t rate) {
     if (flow.cell != 0) {
-        rate = rm.er < rm.cr ? rm.cr : clamp(flow, rm.er);
+        rate = clamp(flow, rm.er);
+        upstream_er.write(flow.slot, rate);
+        // Until this packet is back, the flow still has what it was granted.
+        if (rate < rm.cr) {
+            rate = rm.cr;
+        }
     }
 }

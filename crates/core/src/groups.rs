@@ -9,7 +9,7 @@ use tidemark_protocols::groups::{Branch, GroupId, GroupTask, Lineage, Member};
 use crate::flows::Installed;
 use crate::links::Links;
 
-/// How long a new controller waits to hear what the members of a group ask for.
+/// How long a new controller waits to hear from every link that members of groups cross.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -18,6 +18,10 @@ pub(crate) struct Groups {
     /// Those whose tasks may have curves to send.
     roused: BTreeSet<GroupId>,
     timers: BTreeSet<(Duration, GroupId)>,
+    /// The links that a new controller has yet to hear from, and until when it waits. Curves that
+    /// were drawn without them would move rates for nothing.
+    awaited: BTreeSet<LinkId>,
+    patience: Duration,
     /// Whether some group has less than its minimum, which any change may mend.
     pub any_shrunk: bool,
 }
@@ -49,10 +53,10 @@ impl Groups {
             self.rouse(before.outermost).remove(flow.id);
         }
         let (terms, lends, links) = (flow.deal.terms, flow.deal.lends, flow.links.to_vec());
-        let task = self.rouse(outermost);
-        task.admit(flow.id, Member { group: own, terms, lends, links });
+        self.rouse(outermost).admit(flow.id, Member { group: own, terms, lends, links });
         if flow.inherited && before.is_none() {
-            task.await_member(flow.id, now + PATIENCE);
+            self.awaited.extend(&flow.links);
+            self.patience = now + PATIENCE;
         }
     }
 
@@ -73,6 +77,7 @@ impl Groups {
     /// where the exchange has ended.
     pub fn exchange(&mut self, now: Duration, links: &mut Links) -> bool {
         links.take_notes(|link, group, note| {
+            self.awaited.remove(&link);
             if let Some(task) = self.tasks.get_mut(&group) {
                 task.handle_note(link, note);
                 self.roused.insert(group);
@@ -82,7 +87,10 @@ impl Groups {
             self.timers.pop_first();
             self.roused.insert(group);
         }
-        if self.roused.is_empty() {
+        if now >= self.patience {
+            self.awaited.clear();
+        }
+        if self.roused.is_empty() || !self.awaited.is_empty() {
             return false;
         }
         for group in std::mem::take(&mut self.roused) {
@@ -99,6 +107,7 @@ impl Groups {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        self.timers.first().map(|&(at, _)| at)
+        let timer = self.timers.first().map(|&(at, _)| at);
+        if self.awaited.is_empty() { timer } else { Some(self.patience) }
     }
 }

@@ -54,8 +54,8 @@ pub(super) struct Control {
     /// Whether curves have come since the last update of the table, and since the last trial of one.
     curves_unused: bool,
     curves_untried: bool,
-    /// What the groups have been told of the table's hold.
-    told: Level,
+    /// What the groups have been told of the table's hold, if anything.
+    told: Option<Level>,
     flows: BTreeMap<Slot, Admitted>,
     /// The φ that the switch was last sent.
     written: Option<Level>,
@@ -91,7 +91,7 @@ impl Control {
             members: Members::default(),
             curves_unused: false,
             curves_untried: false,
-            told: Level::MAX,
+            told: None,
             flows: BTreeMap::new(),
             written: None,
             to_confirm: BTreeSet::new(),
@@ -361,20 +361,23 @@ impl LinkControl for Control {
 
     fn handle_curve(&mut self, group: GroupId, curve: Curve) {
         (self.curves_unused, self.curves_untried) = (true, true);
-        if self.table.set_curve(group, curve) && self.told < Level::MAX {
-            self.members.tell(group, Note::Holds(self.told));
+        if let (true, Some(hold)) = (self.table.set_curve(group, curve), self.told) {
+            self.members.tell(group, Note::Holds(hold));
         }
     }
 
     fn poll_note(&mut self) -> Option<(GroupId, Note)> {
-        let knows_marks = self.resuming.as_ref().is_none_or(|(_, awaited)| awaited.is_empty());
-        if knows_marks && std::mem::take(&mut self.curves_untried) {
+        if self.resuming.as_ref().is_some_and(|(_, awaited)| !awaited.is_empty()) {
+            return None;
+        }
+        if std::mem::take(&mut self.curves_untried) {
             self.table.try_update();
         }
-        let hold = self.table.hold();
-        if std::mem::replace(&mut self.told, hold) != hold {
-            let groups = self.table.curves().keys();
-            groups.for_each(|&group| self.members.tell(group, Note::Holds(hold)));
+        let (hold, groups) = (self.table.hold(), self.table.curves().keys());
+        match self.told.replace(hold) {
+            None => self.members.tell_all(Note::Holds(hold)),
+            Some(told) if told == hold => {}
+            Some(_) => groups.for_each(|&group| self.members.tell(group, Note::Holds(hold))),
         }
         self.members.poll_note()
     }

@@ -17,12 +17,11 @@ struct FlowRegisters {
     marking: Marking,
     /// `None` from a report until the controller's answer.
     confirmed: Option<Marking>,
-    /// The least share at the links before this one, as of the last forward packet.
+    /// The least share at the links before this one, as of the last forward packet. For a member of
+    /// a group, what that packet asked for.
     upstream: Rate,
     /// What the links after this one allow, and the source asks for.
     downstream: Rate,
-    /// For a member of a group, what it was last recorded to ask for.
-    asked: Rate,
     /// The ER of the last backward packet, as it left.
     granted: Rate,
     /// Whether a packet of the flow will come back this way without being asked.
@@ -110,8 +109,8 @@ impl DataPlane for Registers {
         flow.downstream = if is_last(hop) { rm.er } else { flow.downstream.min(rm.er) };
         flow.awaited = true;
         if hop.cell.is_some() {
-            flow.asked = rm.cr.max(hop.clamp(rm.er));
-            return flow.record(flow.asked, BEYOND_ANY_RATE);
+            flow.upstream = hop.clamp(rm.er);
+            return flow.record(flow.upstream.max(rm.cr), BEYOND_ANY_RATE);
         }
         // CR alone would mark a flow that has yet to hear that this link's own φ has risen.
         let rate = rm.cr.max(flow.elsewhere(hop));
@@ -125,14 +124,14 @@ impl DataPlane for Registers {
             flow.downstream = rm.er;
         }
         if hop.cell.is_some() {
-            flow.downstream = flow.downstream.min(flow.asked);
+            flow.downstream = flow.downstream.min(flow.upstream);
         }
         self.grant(hop, rm);
         let flow = self.flow(hop);
         flow.awaited &= rm.flags.contains(Flags::NOTICE);
         match flow.marking {
             Marking::Absent => Verdict::Pass,
-            _ if hop.cell.is_some() => flow.record(flow.asked, BEYOND_ANY_RATE),
+            _ if hop.cell.is_some() => flow.record(flow.upstream, BEYOND_ANY_RATE),
             _ => flow.record(flow.elsewhere(hop), share),
         }
     }

@@ -92,6 +92,12 @@ impl Members {
         present.map(|member| member.lineage.outermost)
     }
 
+    /// Tells the outermost group of every member, present or not.
+    pub fn tell_all(&mut self, note: Note) {
+        let groups = BTreeSet::from_iter(self.members.values().map(|it| it.lineage.outermost));
+        self.notes.extend(groups.into_iter().map(|group| (group, note)));
+    }
+
     pub fn tell(&mut self, group: GroupId, note: Note) {
         self.notes.push_back((group, note));
     }

@@ -48,7 +48,8 @@ impl Lineage {
 /// What a link tells the task of an outermost group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Note {
-    /// The link holds its flows at this level, which is [`Level::MAX`] while it has room.
+    /// The link holds its flows at this level, which is [`Level::MAX`] while it has room. A new
+    /// task says this once it has told all that its switch knew.
     Holds(Level),
     /// A flow that starts at the link asks for this much. `None` while it sends no RM packets.
     Asks(FlowId, Option<Rate>),

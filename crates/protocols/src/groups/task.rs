@@ -1,6 +1,6 @@
 //! The task of an outermost group.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use tidemark_model::{Level, LinkId, Rate};
@@ -30,9 +30,6 @@ pub struct GroupTask {
     is_stale: bool,
     /// When the work so far will have been paid for.
     paid_at: Duration,
-    /// The members that an earlier controller left and no link has spoken for, and until when the
-    /// task waits for that.
-    awaited: (BTreeSet<FlowId>, Duration),
 }
 
 impl GroupTask {
@@ -48,12 +45,6 @@ impl GroupTask {
         self.is_stale |= self.asks.contains_key(&flow);
     }
 
-    /// The member is under way already, so curves without it would move rates for nothing.
-    pub fn await_member(&mut self, flow: FlowId, until: Duration) {
-        self.awaited.0.insert(flow);
-        self.awaited.1 = until;
-    }
-
     /// The link has a new task, which knows no curve.
     pub fn start_link(&mut self, link: LinkId) {
         self.holds.remove(&link);
@@ -61,15 +52,11 @@ impl GroupTask {
     }
 
     pub fn remove(&mut self, flow: FlowId) {
-        self.awaited.0.remove(&flow);
         self.members.remove(&flow);
         self.is_stale |= self.asks.remove(&flow).is_some();
     }
 
     pub fn handle_note(&mut self, from: LinkId, note: Note) {
-        if let Note::Asks(flow, _) = note {
-            self.awaited.0.remove(&flow);
-        }
         self.is_stale |= match note {
             Note::Asks(flow, _) if !self.members.contains_key(&flow) => false,
             Note::Holds(level) => self.holds.insert(from, level).unwrap_or(Level::MAX) != level,
@@ -96,8 +83,7 @@ impl GroupTask {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        let patience = if self.awaited.0.is_empty() { Duration::ZERO } else { self.awaited.1 };
-        self.is_stale.then(|| self.paid_at.saturating_sub(CREDIT).max(patience))
+        self.is_stale.then(|| self.paid_at.saturating_sub(CREDIT))
     }
 
     /// Whether it has no group and no member, and has taken back all its curves.
