@@ -8,6 +8,7 @@ It runs under the Python that Mininet was installed for, which may be as old as 
 from __future__ import annotations
 
 import json
+import os
 import signal
 import sys
 from subprocess import PIPE
@@ -19,6 +20,8 @@ from mininet.node import Node, Switch
 
 class HostPlan(TypedDict):
     ip: str
+    ip6: str
+    subnets: list[str]  # to which it is the gateway
     mac: str
     switch: int
     interface: str  # the switch's end of the link
@@ -32,16 +35,18 @@ class Plan(TypedDict):
     mtu: int  # of the links; applications keep to 1,500 all the same
 
 
+HAS_IPV6 = os.path.exists("/proc/sys/net/ipv6")
+
+
 def run(node: Node, *commands: str) -> None:
     output = node.cmd(" && ".join(commands), "&& echo done")
     if output.split()[-1:] != ["done"]:
         raise RuntimeError(output.strip())
 
 
-def quiet(interface: str) -> str:
-    """IPv6 autoconfiguration would litter the captures."""
-    setting = f"/proc/sys/net/ipv6/conf/{interface}/disable_ipv6"
-    return f"{{ ! [ -e {setting} ] || echo 1 > {setting}; }}"
+def set_ipv6(interface: str, **settings: int) -> list[str]:
+    folder = f"/proc/sys/net/ipv6/conf/{interface}"
+    return [f"echo {value} > {folder}/{name}" for name, value in settings.items() if HAS_IPV6]
 
 
 def without_offloads(interface: str) -> str:
@@ -51,7 +56,36 @@ def without_offloads(interface: str) -> str:
 
 def add_port(switch: Node, interface: str, mtu: int) -> None:
     # Without `arp off`, this machine would answer the hosts' questions about its own addresses.
-    run(switch, quiet(interface), f"ip link set {interface} mtu {mtu} arp off up")
+    up = f"ip link set {interface} mtu {mtu} arp off up"
+    run(switch, *set_ipv6(interface, disable_ipv6=1), up)
+
+
+def ip_commands(own: HostPlan, plan: Plan) -> list[str]:
+    commands = ["link set lo up", f"link set eth0 mtu {plan['mtu']} up"]
+    commands += [f"address add {own['ip']} dev eth0", "route add 0.0.0.0/0 dev eth0 mtu 1500"]
+    commands += [f"address add {own['ip6']} dev eth0 nodad", "route add ::/0 dev eth0 mtu 1500"]
+    for peer in (other for other in plan["hosts"] if other is not own):
+        # Neighbours are known beforehand, so that no flow's first packet waits for ARP.
+        for address in (peer["ip"], peer["ip6"]):
+            commands.append(f"neighbour add {address} lladdr {peer['mac']} dev eth0")
+        for subnet in peer["subnets"]:
+            gateway = peer["ip6"] if ":" in subnet else peer["ip"]
+            commands.append(f"route add {subnet} via {gateway} dev eth0 onlink mtu 1500")
+    return [command for command in commands if HAS_IPV6 or ":" not in command.split()[2]]
+
+
+def set_up(host: Node, own: HostPlan, plan: Plan) -> None:
+    # IPv6 autoconfiguration would litter the captures.
+    quiet = set_ipv6(
+        "eth0", disable_ipv6=0, addr_gen_mode=1, accept_ra=0, mldv2_unsolicited_report_interval=1
+    )
+    run(host, "ip link set eth0 down", *quiet)
+    if own["subnets"]:
+        run(host, "echo 1 > /proc/sys/net/ipv4/ip_forward", *set_ipv6("all", forwarding=1))
+    setup = host.popen(["ip", "-batch", "-"], stdin=PIPE)
+    _, errors = setup.communicate("\n".join(ip_commands(own, plan)).encode())
+    if setup.returncode:
+        raise RuntimeError(errors.decode().strip())
 
 
 def build(net: Mininet, plan: Plan) -> list[Node]:
@@ -73,20 +107,7 @@ def build(net: Mininet, plan: Plan) -> list[Node]:
         if not plan["offloads"]:
             run(switch, without_offloads(port))
             run(host, without_offloads("eth0"))
-        run(host, quiet("eth0"))
-        # Neighbours are known beforehand, so that no flow's first packet waits for ARP.
-        peers = [other for other in plan["hosts"] if other is not wanted]
-        script = [
-            f"address add {wanted['ip']}/32 dev eth0",
-            "link set lo up",
-            f"link set eth0 mtu {plan['mtu']}",
-            "route add default dev eth0 mtu 1500",
-        ]
-        script += [f"neighbour add {peer['ip']} lladdr {peer['mac']} dev eth0" for peer in peers]
-        setup = host.popen(["ip", "-batch", "-"], stdin=PIPE)
-        _, errors = setup.communicate("\n".join(script).encode())
-        if setup.returncode:
-            raise RuntimeError(errors.decode().strip())
+        set_up(host, wanted, plan)
         hosts.append(host)
     return hosts
 

@@ -76,7 +76,7 @@ impl Agents for AgentApi {
         let hello = reports.message().await?.and_then(|report| report.hello);
         let hello =
             hello.ok_or_else(|| Status::invalid_argument("an agent starts with a hello"))?;
-        let (seat, Views { driver, board }) = (self.seat_for(&hello)?, self.views.clone());
+        let (seat, Views { driver, board, .. }) = (self.seat_for(&hello)?, self.views.clone());
         let Hello { pid, can_shape, flows, .. } = hello;
 
         // The core sends no more orders until the last have been taken.
@@ -120,6 +120,12 @@ fn to_wire(orders: Orders, settings: &Settings, layout: &Layout) -> wire::Orders
         since: order.since.as_nanos() as u64,
         rm_interval: order.pace.interval.as_nanos() as u64,
         rm_gap: order.pace.gap.as_nanos() as u64,
+        selection: (order.claim.as_ref())
+            .map(|claim| serde_json::to_string(&*claim.selection).expect("rules are plain data"))
+            .unwrap_or_default(),
+        rank: order.claim.map_or(0, |claim| claim.rank.into()),
+        spare_bps: order.spare.bps(),
+        lends: order.lends,
     };
     let starts_at = orders.flows.iter().map(|order| order.starts_at).max().unwrap_or_default();
     wire::Orders {

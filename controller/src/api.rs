@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use tidemark_core::{Error, Event};
 use tidemark_model::Topology;
 use tidemark_proto::control::internal::supervision_server::{Supervision, SupervisionServer};
-use tidemark_proto::control::internal::{Observation, RecordRequest, StartRequest, Started};
+use tidemark_proto::control::internal::{
+    Losses, Noted, Observation, RecordRequest, StartRequest, Started,
+};
 use tidemark_proto::control::v1::control_server::{Control, ControlServer};
 use tidemark_proto::control::v1::{self as api};
 use tidemark_rpc::{MAX_MESSAGE, unix_time};
@@ -134,6 +136,11 @@ impl Supervision for Views {
         let mut origin = self.board.ask(|board| board.watch_origin()).await.ok_or_else(ending)?;
         let origin = *origin.wait_for(Option::is_some).await.map_err(|_| ending())?;
         Ok(Response::new(Started { at: origin.unwrap_or_default().as_nanos() as u64 }))
+    }
+
+    async fn note_losses(&self, request: Request<Losses>) -> Result<Response<Noted>, Status> {
+        self.board.tell(|board| board.losses = request.into_inner());
+        Ok(Response::new(Noted {}))
     }
 
     async fn record(

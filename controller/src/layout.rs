@@ -2,10 +2,12 @@
 //! so every process works out the same ones.
 
 use std::collections::{HashMap, HashSet};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, bail, ensure};
-use tidemark_model::{Attachment, Change, Flow, FlowSpec, LinkId, Scenario, SwitchId, Topology};
+use tidemark_model::{
+    Attachment, Change, Flow, FlowSpec, LinkId, Prefix, Scenario, SwitchId, Topology,
+};
 
 use tidemark_core::{HostId, Hosts};
 use tidemark_p4::CPU_PORT;
@@ -14,6 +16,8 @@ use tidemark_p4::CPU_PORT;
 /// access link limits nothing, so their rates are the same.
 const MOST_OWN_PAIRS: usize = 32;
 const FIRST_ADDRESS: u32 = Ipv4Addr::new(10, 0, 0, 1).to_bits();
+/// An assigned IPv6 address is this plus the IPv4 one without its 10, so 10.0.0.8 goes with fd00::8.
+const IPV6_BASE: u128 = 0xfd00 << 112;
 
 /// Which hosts there are, besides those that the scenario declares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -31,8 +35,19 @@ pub struct PlacedHost {
     pub name: String,
     pub switch: SwitchId,
     pub ip: Ipv4Addr,
+    pub ip6: Ipv6Addr,
+    pub subnets: Vec<Prefix>,
+    /// Its subnets without what belongs to other hosts, after its own two addresses.
+    addresses: Vec<Prefix>,
     /// The switch's port.
     pub port: u16,
+}
+
+impl PlacedHost {
+    /// The addresses that it forwards for.
+    pub fn behind(&self) -> &[Prefix] {
+        &self.addresses[2..]
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -49,7 +64,7 @@ pub struct Layout {
 struct Assigner<'a> {
     topology: &'a Topology,
     ports: HashSet<(SwitchId, u16)>,
-    addresses: HashSet<Ipv4Addr>,
+    addresses: HashSet<Prefix>,
 }
 
 impl Assigner<'_> {
@@ -64,10 +79,20 @@ impl Assigner<'_> {
         })
     }
 
-    fn address(&mut self, given: Option<Ipv4Addr>) -> Ipv4Addr {
-        let free =
-            || (FIRST_ADDRESS..).map(Ipv4Addr::from_bits).find(|&ip| self.addresses.insert(ip));
-        given.or_else(free).unwrap_or(Ipv4Addr::UNSPECIFIED)
+    /// Keeps out of gateways' subnets, unless one has all of 10.0.0.0/8.
+    fn address(&mut self) -> Ipv4Addr {
+        let subnets =
+            self.topology.hosts().iter().flat_map(|host| self.topology.subnets(&host.name));
+        let subnets: Vec<_> = subnets.filter(|subnet| subnet.length() > 8).collect();
+        let is_free = |&ip: &Ipv4Addr| !subnets.iter().any(|subnet| subnet.contains(ip));
+        let mut free = (FIRST_ADDRESS..).map(Ipv4Addr::from_bits).filter(is_free);
+        free.find(|&ip| self.addresses.insert(ip.into())).unwrap_or(Ipv4Addr::UNSPECIFIED)
+    }
+
+    fn address6(&mut self, ip: Ipv4Addr) -> Ipv6Addr {
+        let first = IPV6_BASE + u128::from(ip.to_bits() ^ (10 << 24));
+        let mut candidates = (first..).step_by(1 << 31).map(Ipv6Addr::from_bits);
+        candidates.find(|&ip| self.addresses.insert(ip.into())).unwrap_or(Ipv6Addr::UNSPECIFIED)
     }
 }
 
@@ -87,7 +112,11 @@ impl Layout {
                 .filter_map(|link| Some((link.from, link.port?)))
                 .chain(host_ports)
                 .collect(),
-            addresses: topology.hosts().iter().filter_map(|host| host.attachment.ip).collect(),
+            addresses: topology
+                .hosts()
+                .iter()
+                .flat_map(|host| declared_addresses(topology, host))
+                .collect(),
         };
         let link_ports = topology
             .links()
@@ -111,7 +140,22 @@ impl Layout {
         if plan != HostPlan::Declared {
             layout.add_hosts(&mut assigner, scenario, plan)?;
         }
+        layout.divide_subnets();
         Ok(layout)
+    }
+
+    /// An address belongs to the host with the longest prefix for it.
+    fn divide_subnets(&mut self) {
+        let claims = |host: &PlacedHost| [&host.addresses[..], &host.subnets].concat();
+        let claims: Vec<Vec<Prefix>> = self.hosts.iter().map(claims).collect();
+        for (index, host) in self.hosts.iter_mut().enumerate() {
+            for subnet in &host.subnets {
+                let others = claims.iter().enumerate().filter(|&(other, _)| other != index);
+                let holes =
+                    others.flat_map(|(_, claims)| claims).filter(|it| subnet.contains(**it));
+                host.addresses.extend(subnet.without(&holes.copied().collect::<Vec<_>>()));
+            }
+        }
     }
 
     fn add_hosts(
@@ -168,10 +212,15 @@ impl Layout {
             name.push('_');
         }
         self.by_name.insert(name.clone(), self.hosts.len());
+        let ip = given.ip.unwrap_or_else(|| assigner.address());
+        let ip6 = assigner.topology.ip6(&name).unwrap_or_else(|| assigner.address6(ip));
         self.hosts.push(PlacedHost {
+            subnets: assigner.topology.subnets(&name).into(),
+            addresses: vec![ip.into(), ip6.into()],
             name,
             switch,
-            ip: assigner.address(given.ip),
+            ip,
+            ip6,
             port: assigner.port(switch, given.port)?,
         });
         Ok(self.hosts.len() - 1)
@@ -216,6 +265,10 @@ impl Hosts for Layout {
         self.hosts.iter().map(|host| host.switch).collect()
     }
 
+    fn addresses(&self, host: HostId) -> &[Prefix] {
+        &self.host(host).addresses
+    }
+
     fn ends(&self, flow: &Flow) -> Result<[HostId; 2], String> {
         let host = |end: usize, named: &Option<String>, switch: SwitchId| {
             let on_switch = |&&index: &&usize| self.hosts[index].switch == switch;
@@ -231,6 +284,11 @@ impl Hosts for Layout {
             [_, None] => Err("its last switch has no host".into()),
         }
     }
+}
+
+fn declared_addresses(topology: &Topology, host: &tidemark_model::Host) -> Vec<Prefix> {
+    let own = [host.attachment.ip.map(Prefix::from), topology.ip6(&host.name).map(Prefix::from)];
+    own.into_iter().flatten().chain(topology.subnets(&host.name).iter().copied()).collect()
 }
 
 /// The switches at those ends of a flow that name no host.

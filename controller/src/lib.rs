@@ -57,11 +57,16 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let clock = driver::Clock::start();
     let core = Core::new(clock.now(), setup, &saved)
         .context("the stored state does not fit the scenario")?;
+    for flow in core.network().flows().filter(|_| !dialect.has_filters()) {
+        p4runtime::check_filter(&options.layout, false, core.network(), &flow.spec)
+            .context("the stored state does not fit the P4 program")?;
+    }
+    let counters = Arc::new(p4runtime::Counters::new(&targets, &dialect));
     let board = Board::new(&options, core.network().clone()).spawn()?;
     let loss = driver::Loss::new(options.scenario.tuning.control_loss, options.seed);
     let parts = driver::Parts { core, clock, dialect, store, board: board.clone(), loss };
     let (driver, driving) = driver::spawn(parts, targets)?;
-    let views = views::Views { driver, board };
+    let views = views::Views { driver, board, counters };
 
     let agents = Arc::new(agents::AgentApi::new(&options, views.clone()));
     let all = api::all_services(&views, &agents, topology);

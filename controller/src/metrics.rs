@@ -2,11 +2,13 @@
 
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
-use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
-use tidemark_proto::control::v1::{FlowStatus, GroupStatus, LinkStatus, ListFlowsResponse};
+use tidemark_proto::control::v1::{
+    FlowStatus, GroupStatus, LinkStatus, ListFlowsResponse, NetworkStatus,
+};
 use tonic::service::Routes;
 
 use crate::views::Views;
@@ -71,6 +73,7 @@ async fn render(views: &Views) -> Option<String> {
     register(&mut registry, LINK_GAUGES, &status.links, |link| {
         vec![("from", escaped(&link.from)), ("to", escaped(&link.to))]
     });
+    register_drops(&mut registry, &flows, &status);
     let ready = status.switches.iter().filter(|switch| switch.ready).count();
     registry.register(
         "switches_ready",
@@ -105,6 +108,37 @@ fn register<T>(
         }
         registry.register(*name, *help, family);
     }
+}
+
+fn register_drops(registry: &mut Registry, flows: &[FlowStatus], status: &NetworkStatus) {
+    let [of_flows, of_switches, of_links] = [(); 3].map(|()| Family::<Labels, Counter>::default());
+    let count = |family: &Family<Labels, Counter>, labels: &[(&'static str, &str)], packets| {
+        let labels = labels.iter().map(|&(name, value)| (name, escaped(value))).collect();
+        if let Some(packets) = packets {
+            family.get_or_create(&labels).inc_by(packets);
+        }
+    };
+    for flow in flows {
+        let (name, first) = (("flow", &*flow.name), flow.path.first().map_or("", String::as_str));
+        let at_host = Some(flow.host_dropped_packets);
+        count(&of_flows, &[name, ("at", &flow.from), ("cause", "queue_full")], at_host);
+        count(&of_flows, &[name, ("at", first), ("cause", "policed")], flow.policed_packets);
+    }
+    for switch in &status.switches {
+        for (cause, &packets) in &switch.dropped_packets {
+            count(&of_switches, &[("switch", &switch.name), ("cause", cause)], Some(packets));
+        }
+    }
+    for link in &status.links {
+        count(&of_links, &[("from", &link.from), ("to", &link.to)], link.dropped_packets);
+    }
+    registry.register(
+        "flow_dropped_packets",
+        "At the flow's source and its first switch",
+        of_flows,
+    );
+    registry.register("switch_dropped_packets", "By the switch, for each cause", of_switches);
+    registry.register("link_dropped_packets", "Flows' packets that found the queue full", of_links);
 }
 
 /// The encoder writes label values as they are.

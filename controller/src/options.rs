@@ -59,6 +59,7 @@ impl Options {
             protocol: self.protocol,
             slots: dialect.slots(),
             program_lacks: dialect.lacks(),
+            has_filters: dialect.has_filters(),
             switch_speed: self.switch_speed,
             switch_delay: SWITCH_DELAY,
             opening_lead: OPENING_LEAD,

@@ -2,7 +2,7 @@
 
 use tidemark_model::{
     Change, Contract, Edit, FlowSpec, FlowUpdate, GroupSpec, GroupUpdate, Rate, Sharing,
-    SharingUpdate, Topology, Traffic, Weight,
+    SharingUpdate, Topology, Weight,
 };
 use tidemark_proto::control::v1::change::Kind;
 use tidemark_proto::control::v1::{self as api};
@@ -18,15 +18,11 @@ pub fn to_request(spec: &FlowSpec, sharing: &Sharing) -> api::Change {
         peak_bps: spec.contract.peak.map(Rate::bps),
         weight: Some(spec.contract.weight.into()),
         demand_bps: spec.demand.map(Rate::bps),
-        port_match: port_match(&spec.traffic),
+        port_match: spec.traffic.match_text(),
         group: sharing.group.clone(),
         lend: sharing.lend,
     };
     api::Change { kind: Some(Kind::AddFlow(add)) }
-}
-
-pub(crate) fn port_match(traffic: &Traffic) -> Option<String> {
-    if let Traffic::Match(port) = traffic { Some(port.to_string()) } else { None }
 }
 
 fn sharing_update(group: Option<String>, lend: Option<bool>) -> SharingUpdate {
@@ -61,9 +57,9 @@ pub(crate) fn to_changes(
                     demand: add.demand_bps.map(limit).filter(|&demand| demand < Rate::MAX),
                     traffic: add
                         .port_match
-                        .map(|port| port.parse())
+                        .map(|text| text.parse())
                         .transpose()?
-                        .map_or(Traffic::Test, Traffic::Match),
+                        .unwrap_or_default(),
                     name: add.name,
                     from: add.from,
                     to: add.to,

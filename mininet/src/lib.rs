@@ -7,7 +7,7 @@ mod needs;
 mod version;
 
 use std::fs::File;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -36,6 +36,8 @@ pub struct Plan {
 #[derive(Debug, Serialize)]
 pub struct HostPlan {
     pub ip: Ipv4Addr,
+    pub ip6: Ipv6Addr,
+    pub subnets: Vec<String>,
     pub mac: String,
     pub switch: usize,
     pub interface: String,

@@ -7,15 +7,18 @@ use std::{env, fs};
 
 fn main() -> ExitCode {
     let named: Vec<String> = env::args().skip(1).collect();
-    let mut status = ExitCode::SUCCESS;
     let programs = tidemark_p4::sources().filter(|(path, _)| !path.contains('/'));
-    for name in programs.filter_map(|(path, _)| path.strip_suffix(".p4")) {
-        if let Err(error) = update(name, named.iter().any(|one| one == name)) {
-            eprintln!("error: {error}");
-            status = ExitCode::FAILURE;
-        }
-    }
-    status
+    let is_done = |name: &str| {
+        let outcome = update(name, named.iter().any(|one| one == name));
+        outcome.inspect_err(|error| eprintln!("error: {error}")).is_ok()
+    };
+    // p4c uses one core.
+    let done = std::thread::scope(|scope| {
+        let names = programs.filter_map(|(path, _)| path.strip_suffix(".p4"));
+        let compilers: Vec<_> = names.map(|name| scope.spawn(move || is_done(name))).collect();
+        compilers.into_iter().all(|compiler| compiler.join().unwrap_or(false))
+    });
+    if done { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 fn update(name: &str, forced: bool) -> Result<(), Box<dyn Error>> {

@@ -11,6 +11,8 @@
 // statements between two branches, and BMv2 pays for each table.
 
 #include "parser.p4"
+#include "drops.p4"
+#include "fragments.p4"
 #include "routes.p4"
 #include "measure.p4"
 #include "police.p4"
@@ -56,8 +58,10 @@ control HandleRm(inout headers_t hdr, inout metadata_t meta, inout standard_meta
                 rm_meter.execute_meter(meta.flow.slot + SLOTS, color);
             }
         }
-        send = send && color == GREEN;
-        if (send && hdr.rm.backward == 0) {
+        if (!send || color != GREEN) {
+            drops_by_cause.count(send ? DROP_RM_POLICED : DROP_WRONG_PORT);
+            send = false;
+        } else if (hdr.rm.backward == 0) {
             note_source(meta.flow.slot);
         }
     }
@@ -73,6 +77,8 @@ control HandleRm(inout headers_t hdr, inout metadata_t meta, inout standard_meta
                     OnForward.apply(hdr.rm, meta);
                 }
             }
+        } else {
+            drops_by_cause.count(DROP_INVALID);
         }
     }
 }
@@ -98,27 +104,70 @@ control SendRm(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     }
 }
 
-control HandleData(inout headers_t hdr, in flow_t flow, inout standard_metadata_t std) {
-    action send() {
+// An application may run ahead of its grant while it asks for more. Its meter then says yellow, and
+// those packets have the lowest priority all the way.
+control HandleData(inout headers_t hdr, in metadata_t meta, inout standard_metadata_t std) {
+    const bit<2> YELLOW = 1;
+    const bit<2> RED    = 2;
+
+    action count_policed() {
+        drops_by_cause.count(DROP_POLICED);
+        policed_by_slot.count(meta.flow.slot);
+    }
+
+    action count_sent() {
+        bit<32> cell = meta.flow.link + (bit<32>) meta.flow.background * PORTS;
+        if (meta.flow.index == meta.flow.hops) {
+            cell = 2 * PORTS + meta.flow.slot;
+        }
+        count_bytes(cell, std.packet_length);
+    }
+
+    action send_test_traffic() {
         bit<2> color = GREEN;
-        if (flow.index == 0) {
-            data_meter.execute_meter(flow.slot, color);
+        if (meta.flow.index == 0) {
+            data_meter.execute_meter(meta.flow.slot, color);
         }
         if (color == GREEN) {
-            bit<32> cell = flow.link + (bit<32>) flow.background * PORTS;
-            if (flow.index == flow.hops) {
-                cell = 2 * PORTS + flow.slot;
-            }
-            count_bytes(cell, std.packet_length);
+            count_sent();
             hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
-            hdr.ipv4.dscp = flow.background == 1 ? DSCP_BACKGROUND : DSCP_FLOW;
-            std.egress_spec = flow.out_port;
+            hdr.ipv4.dscp = meta.flow.background == 1 ? DSCP_BACKGROUND : DSCP_FLOW;
+            std.egress_spec = meta.flow.out_port;
+        } else {
+            count_policed();
         }
     }
 
+    action send_application() {
+        bit<2> color = GREEN;
+        if (meta.flow.index == 0) {
+            data_meter.execute_meter(meta.flow.slot, color);
+        } else if ((hdr.ipv4.isValid() ? hdr.ipv4.dscp : hdr.ipv6.dscp) == DSCP_OTHER) {
+            color = YELLOW;
+        }
+        if (color != RED) {
+            count_sent();
+            pass_on(hdr, color == GREEN ? DSCP_FLOW : DSCP_OTHER);
+            std.egress_spec = meta.flow.out_port;
+        } else {
+            count_policed();
+        }
+    }
+
+    action send_ack() {
+        pass_on(hdr, DSCP_ACK);
+        std.egress_spec = meta.flow.in_port;
+    }
+
     apply {
-        if (std.ingress_port == flow.in_port) {
-            send();
+        if (std.ingress_port == meta.flow.in_port && hdr.data.isValid()) {
+            send_test_traffic();
+        } else if (std.ingress_port == meta.flow.in_port && !meta.is_ack) {
+            send_application();
+        } else if (std.ingress_port == meta.flow.out_port && meta.is_ack) {
+            send_ack();
+        } else {
+            drops_by_cause.count(DROP_WRONG_PORT);
         }
     }
 }
@@ -143,9 +192,10 @@ control OnArrival(inout headers_t hdr, inout metadata_t meta, inout standard_met
         bool send_rm = false;
         mark_to_drop(std);
         if (std.parser_error != error.NoError || (hdr.ipv4.isValid() && hdr.ipv4.ttl <= 1)) {
+            drops_by_cause.count(DROP_INVALID);
             exit;
         }
-        Classify.apply(hdr, meta);
+        Classify.apply(hdr, meta, std);
         if (hdr.command.isValid()) {
             if (hdr.command.flow == meta.flow.id) {
                 HandleCommand.apply(hdr, meta, std, send_rm);
@@ -154,14 +204,16 @@ control OnArrival(inout headers_t hdr, inout metadata_t meta, inout standard_met
             if (hdr.rm.isValid()) {
                 HandleRm.apply(hdr, meta, std, send_rm);
             } else {
-                HandleData.apply(hdr, meta.flow, std);
+                HandleData.apply(hdr, meta, std);
             }
         } else if (hdr.ethernet.ether_type == ETHERTYPE_PROBE) {
             ReceiveProbe.apply(meta, std);
-        } else if (hdr.arp.isValid()
-                || (hdr.ipv4.isValid() && !hdr.rm.isValid() && !hdr.data.isValid())) {
-            hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
+        } else if (hdr.rm.isValid() || hdr.data.isValid()) {
+            drops_by_cause.count(DROP_NO_ROUTE);
+        } else if (hdr.arp.isValid() || hdr.ipv4.isValid() || hdr.ipv6.isValid()) {
             RouteOthers.apply(hdr, std);
+        } else {
+            drops_by_cause.count(DROP_INVALID);
         }
         if (send_rm && !meta.hand_over) {
             SendRm.apply(hdr, meta, std);

@@ -11,7 +11,6 @@ use tidemark_protocols::wire::FlowId;
 use super::seen::{Seen, SeenFlows};
 use crate::layout::Layout;
 use crate::options::{Judge, Options};
-use crate::requests::port_match;
 
 /// More warnings of one kind than this are counted, not listed.
 const MOST_NAMED: usize = 8;
@@ -86,7 +85,8 @@ impl Listing {
             min_bps: contract.min.bps(),
             peak_bps: contract.peak.map(Rate::bps),
             weight: contract.weight.into(),
-            port_match: port_match(&flow.spec.traffic),
+            port_match: flow.spec.traffic.match_text(),
+            host_dropped_packets: seen.map_or(0, |seen| seen.dropped_at_host),
             state: state.into(),
             rate_bps: seen.map_or(0, |seen| seen.allowed(flow.terms.min).bps()),
             demand_bps: flow.spec.demand.map(Rate::bps),
@@ -129,9 +129,17 @@ impl Listing {
                 links[link.index()].load_bps += seen.allowed(flow.terms.min).bps();
             }
         }
+        let mut dropped = vec![0u64; self.layout.hosts().len()];
+        for seen in seen.running() {
+            let sum = &mut dropped[seen.hosts[0].index()];
+            *sum = sum.saturating_add(seen.dropped_at_host);
+        }
         let hosts = (0..).map(HostId).zip(self.layout.hosts()).map(|(id, host)| api::HostStatus {
             name: host.name.clone(),
             ip: host.ip.to_string(),
+            ip6: host.ip6.to_string(),
+            subnets: host.subnets.iter().map(ToString::to_string).collect(),
+            dropped_packets: dropped[id.index()],
             switch: topology.switch(host.switch).name.clone(),
             agent_pid: agent_pid(id),
         });

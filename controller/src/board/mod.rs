@@ -11,9 +11,9 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use tidemark_core::{HostId, News};
+use tidemark_core::{HostId, News, SwitchSlot};
 use tidemark_model::{Level, LinkId, Network, Rate, SwitchId};
-use tidemark_proto::control::internal::{AgentReport, FlowSample, Observation};
+use tidemark_proto::control::internal::{AgentReport, FlowSample, Losses, Observation};
 use tidemark_proto::control::v1::{ListFlowsResponse, NetworkStatus, SwitchStatus};
 use tidemark_protocols::wire::FlowId;
 use tokio::sync::{oneshot, watch};
@@ -59,6 +59,8 @@ pub struct Board {
     levels: Vec<Option<Level>>,
     /// Reports that switches sent unasked.
     pub(crate) change_reports: u64,
+    /// What the process that started the network has seen.
+    pub(crate) losses: Losses,
     recent_latencies: VecDeque<Duration>,
     latency_histogram: Histogram,
     recorders: Recorders,
@@ -73,7 +75,7 @@ impl Board {
             name: switch.name.clone(),
             address: address.to_string(),
             device_id: *device_id,
-            ready: false,
+            ..SwitchStatus::default()
         });
         Self {
             listing: Listing::new(options),
@@ -84,6 +86,7 @@ impl Board {
             agents: HashMap::new(),
             levels: vec![None; topology.links().len()],
             change_reports: 0,
+            losses: Losses::default(),
             recent_latencies: VecDeque::new(),
             latency_histogram: Histogram::new(exponential_buckets(0.000_125, 2.0, 14)),
             recorders: Recorders::new(topology),
@@ -189,6 +192,11 @@ impl Board {
                 self.recorders.change(at, &seen.measured_demand(&self.network).into());
             }
         }
+        for (id, _, packets) in report.dropped.iter().map(parts) {
+            if let Some(seen) = self.flows.get_mut(id).filter(is_source) {
+                seen.dropped_at_host = packets;
+            }
+        }
         for problem in report.problems {
             if let Some(seen) = self.flows.get_mut(FlowId(problem.flow)).filter(is_source) {
                 seen.problem = Some(problem.text).filter(|text| !text.is_empty());
@@ -210,6 +218,11 @@ impl Board {
 
     pub(crate) fn latency_histogram(&self) -> Histogram {
         self.latency_histogram.clone()
+    }
+
+    /// Each running flow's name, and the switch and slot of its meter.
+    pub(crate) fn meters(&self) -> (Vec<String>, Vec<(SwitchId, SwitchSlot)>) {
+        self.flows.running().map(|seen| (seen.name.clone(), seen.policed_at)).unzip()
     }
 
     pub(crate) fn links_in_use(&self) -> Vec<LinkId> {
@@ -242,6 +255,13 @@ impl Board {
             ..self.listing.status(&self.network, &self.flows, &self.levels, pid)
         };
         status.warnings = listing::warnings(&status, &self.network, &self.flows, &self.refusals);
+        status.warnings.extend_from_slice(&self.losses.warnings);
+        for (link, &packets) in status.links.iter_mut().zip(&self.losses.dropped_by_links) {
+            link.dropped_packets = Some(packets);
+        }
+        for (switch, &packets) in status.switches.iter_mut().zip(&self.losses.overrun_by_switches) {
+            switch.dropped_packets.insert("overrun".into(), packets);
+        }
         status
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
-use tidemark_core::{HostId, Started};
-use tidemark_model::{Change, FlowUpdate, Network, Rate};
+use tidemark_core::{HostId, Started, SwitchSlot};
+use tidemark_model::{Change, FlowUpdate, Network, Rate, SwitchId};
 use tidemark_protocols::wire::FlowId;
 
 /// A delivered rate is measured over at most this long, from at most this many counts.
@@ -19,6 +19,9 @@ pub(super) struct Seen {
     pub name: String,
     pub hosts: [HostId; 2],
     round_trip: Duration,
+    pub policed_at: (SwitchId, SwitchSlot),
+    /// Packets that found its shaper's queue full.
+    pub dropped_at_host: u64,
     pub silent: bool,
     /// `None` until its source has said.
     allowed: Option<Rate>,
@@ -85,13 +88,15 @@ pub(super) struct SeenFlows {
 }
 
 impl SeenFlows {
-    pub fn start(&mut self, Started { flow: id, name, hosts, round_trip }: Started) {
+    pub fn start(&mut self, Started { flow: id, name, hosts, round_trip, policed_at }: Started) {
         self.by_name.insert(name.clone(), id);
         let seen = Seen {
             id,
             name,
             hosts,
             round_trip,
+            policed_at,
+            dropped_at_host: 0,
             silent: false,
             allowed: None,
             demand: None,
@@ -136,7 +141,8 @@ mod tests {
     fn a_host_whose_clock_stands_still_cannot_fill_the_memory() {
         let (mut flows, flow) = (SeenFlows::default(), FlowId(1));
         let hosts = [HostId(0), HostId(1)];
-        flows.start(Started { flow, name: "f".into(), hosts, round_trip: Duration::ZERO });
+        let (round_trip, policed_at) = (Duration::ZERO, (SwitchId(0), SwitchSlot(0)));
+        flows.start(Started { flow, name: "f".into(), hosts, round_trip, policed_at });
         let seen = flows.get_mut(flow).unwrap();
         (0..10_000).for_each(|bytes| seen.note_delivered(Duration::from_secs(5), bytes));
         assert_eq!(seen.deliveries.len(), DELIVERY_COUNTS);

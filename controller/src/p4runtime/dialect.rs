@@ -4,8 +4,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tidemark_core::{Core, End, Entry, FlowEntry, HostId, Installed, Packet, Port, Slots};
-use tidemark_model::{LinkId, SwitchId, Terms, Topology, Traffic};
+use tidemark_core::{Core, End, Entry, FlowEntry, Installed, Packet, Port, Slots};
+use tidemark_model::{LinkId, SwitchId, Terms, Topology};
 use tidemark_p4::Pipeline;
 use tidemark_proto::p4::v1 as p4;
 use tidemark_protocols::Feature;
@@ -13,7 +13,7 @@ use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::message::{Body, Op};
 use tidemark_protocols::wire::{FlowId, RM_PORT, Rm};
 
-use super::rows::{Row, from_bytes, meter_update, to_bytes};
+use super::rows::{Row, counter_reset, from_bytes, meter_update, to_bytes};
 use super::schema::{FIRST_CELL, Schema};
 use crate::layout::Layout;
 
@@ -60,6 +60,10 @@ impl Dialect {
         self.schema.lacks
     }
 
+    pub fn has_filters(&self) -> bool {
+        self.schema.filters.are_full()
+    }
+
     /// The tables that the controller fills.
     pub fn table_ids(&self) -> impl Iterator<Item = u32> + use<> {
         self.schema.table_ids().into_iter()
@@ -72,21 +76,24 @@ impl Dialect {
         })
     }
 
-    fn address(&self, host: HostId) -> u64 {
-        self.layout.host(host).ip.to_bits().into()
+    /// What must be done once, when an entry first goes into the switch.
+    pub(super) fn preparation(&self, entry: &Entry) -> Option<p4::Update> {
+        let &Entry::Flow(FlowEntry { slot, index: 0, .. }) = entry else { return None };
+        Some(counter_reset(self.schema.drops?.by_slot, slot.0))
     }
 
     pub(super) fn render(&self, entry: &Entry) -> Rendering {
         let schema = &self.schema;
         let row = match *entry {
             Entry::Flow(flow) => self.flow_row(flow),
-            Entry::Match { flow, hosts: [from, to], traffic: Traffic::Match(port) } => {
-                let [protocol, port] = [port.transport.number().into(), port.port.into()];
-                let fields = [self.address(from), self.address(to), protocol, port];
-                schema.matches.row(fields, [flow.0.into()])
+            Entry::Match(flow, ref claim) => {
+                return Rendering::Rows(schema.filters.claim(flow, claim));
             }
-            Entry::Match { .. } => return Rendering::Rows(Vec::new()),
-            Entry::Route(host, port) => schema.hosts.row([self.address(host)], [self.port(port)]),
+            Entry::Route(host, port) => {
+                return Rendering::Rows(
+                    schema.filters.route(self.layout.host(host), self.port(port)),
+                );
+            }
             Entry::Trunk(link) => schema.trunks.row([self.port(Port::Link(link))], []),
             Entry::DataMeter(slot, limit) => {
                 return Rendering::Meter(meter_update(schema.data_meter, slot.0, limit));

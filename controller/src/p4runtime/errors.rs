@@ -62,6 +62,7 @@ fn describe(update: &p4::Update, info: &P4Info) -> String {
                 entry.index.map_or(0, |index| index.index)
             )
         }
+        Some(Entity::CounterEntry(_)) => "a counter".into(),
         _ => "the clone session".into(),
     }
 }

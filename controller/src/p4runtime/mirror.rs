@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use tidemark_core::{Key, Write};
+use tidemark_core::{Entry, Key, Write};
 use tidemark_proto::p4::v1::entity::Entity;
 use tidemark_proto::p4::v1::update::Type;
 use tidemark_proto::p4::v1::{self as p4};
@@ -58,7 +58,7 @@ impl Mirror {
     /// To be followed by [`settle`](Self::settle).
     pub fn plan(&mut self, dialect: &Dialect, write: &Write) -> Plan {
         // A row that passes from one key to another is not deleted in between.
-        let (mut wanted, mut meters) = (BTreeMap::new(), Vec::new());
+        let (mut wanted, mut cells) = (BTreeMap::new(), Vec::new());
         for (key, _) in write {
             let old_rows = self.rows.get(key).into_iter().flatten();
             wanted.extend(old_rows.map(|row| (row.clone(), (None, *key))));
@@ -66,10 +66,15 @@ impl Mirror {
         for (key, entry) in write {
             match entry.as_ref().map(|entry| dialect.render(entry)) {
                 Some(Rendering::Rows(rows)) => {
+                    let is_new =
+                        |_: &&Entry| !rows.iter().any(|(row, _)| self.held.contains_key(row));
+                    let preparation =
+                        entry.as_ref().filter(is_new).and_then(|it| dialect.preparation(it));
+                    cells.extend(preparation.map(|update| (update, (*key, None))));
                     wanted
                         .extend(rows.into_iter().map(|(row, action)| (row, (Some(action), *key))));
                 }
-                Some(Rendering::Meter(update)) => meters.push((update, (*key, None))),
+                Some(Rendering::Meter(update)) => cells.push((update, (*key, None))),
                 None => {}
             }
         }
@@ -89,7 +94,7 @@ impl Mirror {
         }
         // Deletions go first, to make room.
         steps.sort_by_key(|(update, _)| update.r#type() != Type::Delete);
-        let (updates, effects) = steps.into_iter().chain(meters).unzip();
+        let (updates, effects) = steps.into_iter().chain(cells).unzip();
         Plan { updates, effects }
     }
 

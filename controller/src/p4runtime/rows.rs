@@ -5,7 +5,7 @@ use tidemark_p4::CPU_PORT;
 use tidemark_proto::bytestring;
 use tidemark_proto::p4::config::v1::P4Info;
 use tidemark_proto::p4::v1::entity::Entity;
-use tidemark_proto::p4::v1::field_match::{Exact, FieldMatchType};
+use tidemark_proto::p4::v1::field_match::{Exact, FieldMatchType, Lpm, Range, Ternary};
 use tidemark_proto::p4::v1::update::Type;
 use tidemark_proto::p4::v1::{self as p4, packet_replication_engine_entry, replica, table_action};
 
@@ -13,24 +13,91 @@ use tidemark_proto::p4::v1::{self as p4, packet_replication_engine_entry, replic
 const CPU_SESSION: u32 = 1;
 
 /// Field or parameter ids with their values, in order of id.
-type Values = Vec<(u32, u64)>;
+type Values<T> = Vec<(u32, T)>;
+
+/// What a row asks of one field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Match {
+    Exact(u64),
+    Prefix {
+        value: u128,
+        length: u8,
+    },
+    Ternary {
+        value: u128,
+        mask: u128,
+    },
+    /// The least and the greatest.
+    Ports([u16; 2]),
+}
+
+impl Match {
+    fn emit(self) -> FieldMatchType {
+        match self {
+            Self::Exact(value) => FieldMatchType::Exact(Exact { value: to_bytes(value) }),
+            Self::Prefix { value, length } => FieldMatchType::Lpm(Lpm {
+                value: bytestring::encode(value),
+                prefix_len: length.into(),
+            }),
+            Self::Ternary { value, mask } => {
+                let [value, mask] = [value, mask].map(bytestring::encode);
+                FieldMatchType::Ternary(Ternary { value, mask })
+            }
+            // In their shortest form, BMv2 takes 0 to 255 for all ports.
+            Self::Ports(ends) => {
+                let [low, high] = ends.map(|port| port.to_be_bytes().into());
+                FieldMatchType::Range(Range { low, high })
+            }
+        }
+    }
+
+    fn parse(field: &FieldMatchType) -> Option<Self> {
+        let number = |bytes: &[u8]| bytestring::decode(bytes).unwrap_or_default();
+        Some(match field {
+            FieldMatchType::Exact(Exact { value }) => Self::Exact(from_bytes(value)),
+            FieldMatchType::Lpm(Lpm { value, prefix_len }) => {
+                Self::Prefix { value: number(value), length: *prefix_len as u8 }
+            }
+            FieldMatchType::Ternary(Ternary { value, mask }) => {
+                Self::Ternary { value: number(value), mask: number(mask) }
+            }
+            FieldMatchType::Range(Range { low, high }) => {
+                Self::Ports([low, high].map(|port| number(port) as u16))
+            }
+            _ => return None,
+        })
+    }
+}
+
+impl std::fmt::Display for Match {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Exact(value) => write!(f, "{value}"),
+            Self::Prefix { value, length } => write!(f, "{value:#x}/{length}"),
+            Self::Ternary { value, mask } => write!(f, "{value:#x}&&&{mask:#x}"),
+            Self::Ports([low, high]) => write!(f, "{low}..{high}"),
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct RowKey {
     pub table: u32,
-    pub fields: Values,
+    pub fields: Values<Match>,
+    /// 0 in a table without ternary or range fields.
+    pub priority: i32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Action {
     pub id: u32,
-    pub params: Values,
+    pub params: Values<u64>,
 }
 
 pub(super) type Row = (RowKey, Action);
 
-pub(super) fn sorted(values: impl Iterator<Item = (u32, u64)>) -> Values {
-    let mut values: Values = values.collect();
+pub(super) fn sorted<T: Ord>(values: impl Iterator<Item = (u32, T)>) -> Values<T> {
+    let mut values: Values<T> = values.collect();
     values.sort_unstable();
     values
 }
@@ -44,9 +111,9 @@ pub(super) fn from_bytes(bytes: &[u8]) -> u64 {
 }
 
 pub(super) fn to_table_entry(key: &RowKey, action: Option<&Action>) -> p4::TableEntry {
-    let field = |&(field_id, value): &(u32, u64)| p4::FieldMatch {
+    let field = |&(field_id, value): &(u32, Match)| p4::FieldMatch {
         field_id,
-        field_match_type: Some(FieldMatchType::Exact(Exact { value: to_bytes(value) })),
+        field_match_type: Some(value.emit()),
     };
     let param =
         |&(param_id, value): &(u32, u64)| p4::action::Param { param_id, value: to_bytes(value) };
@@ -56,6 +123,7 @@ pub(super) fn to_table_entry(key: &RowKey, action: Option<&Action>) -> p4::Table
     });
     p4::TableEntry {
         table_id: key.table,
+        priority: key.priority,
         r#match: key.fields.iter().map(field).collect(),
         action: action
             .map(|action| p4::TableAction { r#type: Some(table_action::Type::Action(action)) }),
@@ -63,11 +131,10 @@ pub(super) fn to_table_entry(key: &RowKey, action: Option<&Action>) -> p4::Table
     }
 }
 
-/// The key of an entry with exact matches, and its action if it has one.
+/// The key of an entry, and its action if it has one.
 pub(super) fn from_table_entry(entry: &p4::TableEntry) -> (RowKey, Option<Action>) {
-    let field = |field: &p4::FieldMatch| match &field.field_match_type {
-        Some(FieldMatchType::Exact(exact)) => Some((field.field_id, from_bytes(&exact.value))),
-        _ => None,
+    let field = |field: &p4::FieldMatch| {
+        Some((field.field_id, Match::parse(field.field_match_type.as_ref()?)?))
     };
     let action = match entry.action.as_ref().and_then(|action| action.r#type.as_ref()) {
         Some(table_action::Type::Action(action)) => Some(Action {
@@ -78,10 +145,8 @@ pub(super) fn from_table_entry(entry: &p4::TableEntry) -> (RowKey, Option<Action
         }),
         _ => None,
     };
-    (
-        RowKey { table: entry.table_id, fields: sorted(entry.r#match.iter().filter_map(field)) },
-        action,
-    )
+    let fields = sorted(entry.r#match.iter().filter_map(field));
+    (RowKey { table: entry.table_id, fields, priority: entry.priority }, action)
 }
 
 impl RowKey {
@@ -92,7 +157,7 @@ impl RowKey {
         }) else {
             return format!("table {}", self.table);
         };
-        let field = |&(id, value): &(u32, u64)| {
+        let field = |&(id, value): &(u32, Match)| {
             format!(
                 "{}={value}",
                 table
@@ -112,12 +177,18 @@ pub(super) fn update(kind: Type, entity: Entity) -> p4::Update {
 
 pub(super) fn meter_update(meter_id: u32, index: u32, limit: Limit) -> p4::Update {
     let (rate, burst) = (limit.per_second.max(1) as i64, limit.burst as i64);
+    let pburst = burst + limit.excess as i64;
     let entry = p4::MeterEntry {
         meter_id,
         index: Some(p4::Index { index: index.into() }),
-        config: Some(p4::MeterConfig { cir: rate, cburst: burst, pir: rate, pburst: burst }),
+        config: Some(p4::MeterConfig { cir: rate, cburst: burst, pir: rate, pburst }),
     };
     update(Type::Modify, Entity::MeterEntry(entry))
+}
+
+pub(super) fn counter_reset(counter_id: u32, index: u32) -> p4::Update {
+    let (index, data) = (Some(p4::Index { index: index.into() }), Some(p4::CounterData::default()));
+    update(Type::Modify, Entity::CounterEntry(p4::CounterEntry { counter_id, index, data }))
 }
 
 /// Adds the way by which reports reach the controller.

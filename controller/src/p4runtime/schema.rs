@@ -3,74 +3,13 @@
 use anyhow::Context;
 use tidemark_core::Slots;
 use tidemark_p4::Pipeline;
-use tidemark_proto::p4::config::v1::{P4Info, Preamble};
+use tidemark_proto::p4::config::v1::P4Info;
 use tidemark_proto::p4::v1 as p4;
 use tidemark_protocols::Feature;
 
-use super::rows::{Action, Row, RowKey, sorted};
-
-/// A table with `K` key fields and an action with `P` parameters.
-pub(super) struct Table<const K: usize, const P: usize> {
-    id: u32,
-    fields: [u32; K],
-    action: u32,
-    params: [u32; P],
-}
-
-impl<const K: usize, const P: usize> Table<K, P> {
-    fn find(
-        info: &P4Info,
-        name: &str,
-        fields: [&str; K],
-        action: &str,
-        params: [&str; P],
-    ) -> anyhow::Result<Self> {
-        let (id, table) = named(&info.tables, |table| &table.preamble, "table", name)?;
-        let (action_id, found) = named(&info.actions, |action| &action.preamble, "action", action)?;
-        Ok(Self {
-            id,
-            fields: ids(
-                name,
-                fields,
-                table.match_fields.iter().map(|field| (&field.name, field.id)),
-            )?,
-            action: action_id,
-            params: ids(action, params, found.params.iter().map(|param| (&param.name, param.id)))?,
-        })
-    }
-
-    pub fn row(&self, fields: [u64; K], params: [u64; P]) -> Row {
-        let key = RowKey { table: self.id, fields: sorted(self.fields.into_iter().zip(fields)) };
-        (key, Action { id: self.action, params: sorted(self.params.into_iter().zip(params)) })
-    }
-}
-
-fn named<'a, T>(
-    all: &'a [T],
-    preamble: fn(&T) -> &Option<Preamble>,
-    kind: &str,
-    name: &str,
-) -> anyhow::Result<(u32, &'a T)> {
-    let found = all.iter().find_map(|item| {
-        preamble(item).as_ref().filter(|it| it.name == name).map(|it| (it.id, item))
-    });
-    found.with_context(|| format!("it has no {kind} called {name}"))
-}
-
-fn ids<'a, const N: usize>(
-    owner: &str,
-    names: [&str; N],
-    all: impl Iterator<Item = (&'a String, u32)>,
-) -> anyhow::Result<[u32; N]> {
-    let all: Vec<_> = all.collect();
-    let found = names.map(|name| all.iter().find(|(it, _)| *it == name).map(|&(_, id)| id));
-    anyhow::ensure!(
-        all.len() == N && !found.contains(&None),
-        "{owner} must have exactly these fields: {}",
-        names.join(", ")
-    );
-    Ok(found.map(Option::unwrap_or_default))
-}
+use super::filters::Filters;
+use super::rows::Row;
+use super::table::{Table, ids, named};
 
 /// The parameters of a flow's entry. Each release's includes have added some at the end.
 const FLOW_PARAMS: [&str; 12] = [
@@ -133,16 +72,23 @@ fn lacks(info: &P4Info) -> &'static [Feature] {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct DropCounters {
+    pub by_cause: u32,
+    pub by_slot: u32,
+}
+
 pub(super) struct Schema {
     pub config: p4::ForwardingPipelineConfig,
     pub slots: Slots,
     pub lacks: &'static [Feature],
     pub flows: FlowTable,
-    pub matches: Table<4, 1>,
-    pub hosts: Table<1, 1>,
+    pub filters: Filters,
     pub trunks: Table<1, 0>,
     pub data_meter: u32,
     pub rm_meter: u32,
+    /// Older programs count nothing.
+    pub drops: Option<DropCounters>,
     pub packet_out: [u32; 6],
     pub packet_in: [u32; 6],
 }
@@ -157,6 +103,11 @@ impl Schema {
     fn find(pipeline: &Pipeline) -> anyhow::Result<Self> {
         let info: &P4Info = &pipeline.p4info;
         let meter = |name: &str| named(&info.meters, |meter| &meter.preamble, "meter", name);
+        let counter = |name: &str| {
+            named(&info.counters, |counter| &counter.preamble, "counter", name)
+                .ok()
+                .map(|(id, _)| id)
+        };
         let header = |name: &str| {
             let (_, header) = named(
                 &info.controller_packet_metadata,
@@ -179,14 +130,10 @@ impl Schema {
             },
             lacks: lacks(info),
             flows,
-            matches: Table::find(
-                info,
-                "matches",
-                ["source", "destination", "protocol", "port"],
-                "is_flow",
-                ["flow_id"],
-            )?,
-            hosts: Table::find(info, "hosts", ["address"], "send_to", ["port"])?,
+            filters: Filters::find(info)?,
+            drops: counter("drops_by_cause")
+                .zip(counter("policed_by_slot"))
+                .map(|(by_cause, by_slot)| DropCounters { by_cause, by_slot }),
             trunks: Table::find(info, "trunks", ["port"], "is_trunk", [])?,
             data_meter,
             rm_meter: meter("rm_meter")?.0,
@@ -197,8 +144,8 @@ impl Schema {
     }
 
     /// The tables that the controller fills. Others, which a user may have added, are left alone.
-    pub fn table_ids(&self) -> [u32; 4] {
-        [self.flows.id(), self.matches.id, self.hosts.id, self.trunks.id]
+    pub fn table_ids(&self) -> Vec<u32> {
+        [vec![self.flows.id(), self.trunks.id], self.filters.table_ids()].concat()
     }
 }
 

@@ -54,6 +54,22 @@ pub(super) fn plain(status: Status) -> anyhow::Error {
     anyhow::anyhow!("{} ({:?})", status.message(), status.code())
 }
 
+/// Any client may read, primary or not.
+pub(super) async fn read(
+    client: &mut P4RuntimeClient<Channel>,
+    device_id: u64,
+    wanted: Vec<Entity>,
+) -> anyhow::Result<Vec<Entity>> {
+    let entities = wanted.into_iter().map(|entity| p4::Entity { entity: Some(entity) }).collect();
+    let request = p4::ReadRequest { device_id, entities };
+    let (mut responses, mut found) =
+        (client.read(request).await.map_err(plain)?.into_inner(), Vec::new());
+    while let Some(response) = responses.message().await.map_err(plain)? {
+        found.extend(response.entities.into_iter().filter_map(|entity| entity.entity));
+    }
+    Ok(found)
+}
+
 /// Stays a backup until the switch has no other primary, or cannot be reached.
 pub(crate) async fn wait_for_vacancy(target: &Target) -> anyhow::Result<()> {
     let (_session, mut inbox) = Session::connect(target, 0).await?;
@@ -146,23 +162,14 @@ impl Session {
     }
 
     pub async fn read_table(&mut self, table_id: u32) -> anyhow::Result<Vec<p4::TableEntry>> {
-        let all = p4::Entity {
-            entity: Some(Entity::TableEntry(p4::TableEntry {
-                table_id,
-                ..p4::TableEntry::default()
-            })),
-        };
-        let request = p4::ReadRequest { device_id: self.device_id, entities: vec![all] };
-        let mut responses = self.client.read(request).await.map_err(plain)?.into_inner();
-        let mut entries = Vec::new();
-        while let Some(response) = responses.message().await.map_err(plain)? {
-            for entity in response.entities {
-                if let Some(Entity::TableEntry(entry)) = entity.entity {
-                    entries.push(entry);
-                }
-            }
-        }
-        Ok(entries)
+        let all = Entity::TableEntry(p4::TableEntry { table_id, ..p4::TableEntry::default() });
+        let entry =
+            |entity| if let Entity::TableEntry(entry) = entity { Some(entry) } else { None };
+        Ok(read(&mut self.client, self.device_id, vec![all])
+            .await?
+            .into_iter()
+            .filter_map(entry)
+            .collect())
     }
 
     pub async fn write(&mut self, updates: &[p4::Update]) -> Result<(), Status> {

@@ -5,6 +5,8 @@ mod agent;
 mod faults;
 mod histories;
 mod lies;
+mod matching;
+mod packets;
 mod switch;
 mod world;
 

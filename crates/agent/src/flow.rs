@@ -4,14 +4,16 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use tidemark_model::{Pattern, Rate, Terms};
-use tidemark_proto::control::internal::FlowSample;
+use tidemark_proto::control::internal::{FlowOrder, FlowSample};
 use tidemark_protocols::frame::JUMBO_FRAME;
 use tidemark_protocols::wire::{DATA_PORT, DataHeader, FlowId, HEADERS_LEN, RM_PORT, Rm};
 use tidemark_protocols::{Endpoint, Pace, Pacer, Sizing, Source};
+use tidemark_shaper::Usage;
 
 use crate::application::Application;
-use crate::context::{Context, Shapers};
+use crate::context::Context;
 use crate::outbox::sample;
+use crate::shaping::Shaping;
 
 /// The most frames that one flow sends before the others get their turn.
 const BURST: usize = 256;
@@ -20,7 +22,7 @@ const SHORTEST_SLEEP: Duration = Duration::from_micros(500);
 
 pub(crate) enum Load {
     Test(Pacer),
-    Application(Application),
+    Application(Box<Application>),
     Stopped,
 }
 
@@ -65,9 +67,22 @@ pub(crate) struct Flow {
 impl Flow {
     pub fn handle_rm(&mut self, now: Duration, rm: Rm) {
         match &mut self.role {
-            Role::Source { source, .. } if rm.is_backward() => source.handle_packet(now, rm),
+            Role::Source { source, load, .. } if rm.is_backward() => {
+                let flags = rm.flags;
+                source.handle_packet(now, rm);
+                if let Load::Application(application) = load {
+                    application.handle_rm(now, flags, source.as_ref());
+                }
+            }
             Role::Sink { endpoint, .. } if !rm.is_backward() => endpoint.handle_packet(now, rm),
             _ => {}
+        }
+    }
+
+    /// Takes news from the shaper's counters.
+    pub fn handle_usage(&mut self, now: Duration, usage: Result<Usage, tidemark_shaper::Error>) {
+        if let Role::Source { source, load: Load::Application(application), .. } = &mut self.role {
+            application.handle_usage(now, usage, source.as_ref());
         }
     }
 
@@ -90,23 +105,27 @@ impl Flow {
         }
     }
 
-    pub fn set_terms(&mut self, now: Duration, new: Terms) {
+    /// Takes a repeated order, whose terms are `new`.
+    pub fn follow(&mut self, now: Duration, order: &FlowOrder, new: Terms) {
         if let Role::Source { source, terms, load, .. } = &mut self.role {
             *terms = new;
-            let demand =
-                if let Load::Application(application) = load { application.demand() } else { None };
+            let mut demand = None;
+            if let Load::Application(application) = load {
+                application.follow(order);
+                demand = application.demand();
+            }
             source.set_terms(now, new.wanting(demand));
         }
     }
 
-    pub fn stop(&mut self, now: Duration, shapers: &mut Shapers) {
+    pub fn stop(&mut self, now: Duration, shaping: &mut Shaping) {
         match &mut self.role {
             Role::Source { source, load, .. } => match std::mem::replace(load, Load::Stopped) {
                 Load::Stopped => {}
-                old => {
+                _ => {
                     source.stop(now);
-                    if let Load::Application(application) = old {
-                        application.release(shapers);
+                    if let Err(error) = shaping.release(self.id) {
+                        tracing::warn!("flow {}: {error}", self.name);
                     }
                 }
             },
@@ -118,6 +137,7 @@ impl Flow {
     /// Does what is due, and says when to act next.
     pub fn act(&mut self, context: &mut Context) -> Option<Duration> {
         let (id, peer, now) = (self.id, self.peer, context.now);
+        let mut followed = None;
         let (endpoint, load_due): (&mut dyn Endpoint, _) = match &mut self.role {
             Role::Sink { endpoint, .. } => (endpoint.as_mut(), None),
             Role::Background { pattern, since, pacer } => {
@@ -137,14 +157,17 @@ impl Flow {
                         })
                     }
                     Load::Application(application) => {
-                        Some(application.act(source.as_mut(), terms, context))
+                        application.act(source.as_mut(), terms, context)
                     }
                     Load::Stopped => None,
                 };
+                followed = Some(source.sending_rate());
                 let allowed = Some(source.allowed_rate());
                 let (allowed, sending) = match load {
-                    Load::Test(pacer) => (allowed, Some(pacer.rate())),
-                    Load::Application(application) => (allowed, application.shaped()),
+                    Load::Test(_) => (allowed, followed),
+                    Load::Application(application) => {
+                        (allowed, followed.filter(|_| application.is_shaped()))
+                    }
                     Load::Stopped => (None, None),
                 };
                 for (rate, told, news) in [
@@ -163,11 +186,7 @@ impl Flow {
         let due = load_due.into_iter().chain(endpoint.deadline()).min();
         match &self.role {
             // The source's timers have just changed its rate, which the load has yet to follow.
-            Role::Source { source, load: Load::Test(pacer), .. }
-                if pacer.rate() != source.sending_rate() =>
-            {
-                Some(now)
-            }
+            Role::Source { source, .. } if followed != Some(source.sending_rate()) => Some(now),
             _ => due,
         }
     }

@@ -18,10 +18,11 @@ use tokio::sync::mpsc::error::TryRecvError;
 use tokio::sync::mpsc::{Receiver, Sender};
 
 use crate::application::Application;
-use crate::context::{Context, Shapers};
+use crate::context::Context;
 use crate::flow::{Flow, Load, Reported, Role};
 use crate::outbox::Outbox;
 use crate::port::Port;
+use crate::shaping::Shaping;
 
 /// How often a host with flows collects data packets, which do not wake it.
 const COLLECT_INTERVAL: Duration = Duration::from_millis(100);
@@ -46,7 +47,7 @@ pub(crate) struct Host<P> {
     largest_frame: u32,
     flows: FxHashMap<FlowId, Flow>,
     agenda: BTreeSet<(Duration, FlowId)>,
-    shapers: Shapers,
+    shaping: Shaping,
     outbox: Outbox,
 }
 
@@ -63,7 +64,7 @@ impl<P: Port> Host<P> {
             tuning,
             flows: FxHashMap::default(),
             agenda: BTreeSet::new(),
-            shapers: Shapers::default(),
+            shaping: Shaping::default(),
             outbox: Outbox::default(),
         }
     }
@@ -77,6 +78,7 @@ impl<P: Port> Host<P> {
                 Err(TryRecvError::Disconnected) => return Ok(()),
                 Err(TryRecvError::Empty) => {
                     self.receive();
+                    self.look();
                     let now = self.now();
                     while let Some(&(_, id)) = self.agenda.first().filter(|(due, _)| *due <= now) {
                         self.act(id);
@@ -87,10 +89,10 @@ impl<P: Port> Host<P> {
                     } else {
                         COLLECT_INTERVAL
                     };
-                    let wait =
-                        self.agenda.first().map_or(idle, |(due, _)| due.saturating_sub(self.now()));
-                    let report = report_due.map_or(idle, |due| due.saturating_sub(now));
-                    self.port.wait(wait.min(idle).min(report));
+                    let flow_due = self.agenda.first().map(|&(due, _)| due);
+                    let due = [flow_due, report_due, self.shaping.deadline()].into_iter().flatten();
+                    let wait = due.min().map_or(idle, |due| due.saturating_sub(self.now()));
+                    self.port.wait(wait.min(idle));
                 }
             }
         }
@@ -138,7 +140,7 @@ impl<P: Port> Host<P> {
         }
         for id in orders.stop.into_iter().map(FlowId) {
             if let Some(flow) = self.flows.get_mut(&id) {
-                flow.stop(now, &mut self.shapers);
+                flow.stop(now, &mut self.shaping);
                 self.act(id);
             }
         }
@@ -178,7 +180,7 @@ impl<P: Port> Host<P> {
         let sizing = self.sizing(pace);
         if let Some(flow) = self.flows.get_mut(&id) {
             flow.set_pace(now, pace, sizing);
-            flow.set_terms(now, terms);
+            flow.follow(now, order, terms);
             self.schedule(id, Some(now));
             return Ok(());
         }
@@ -209,8 +211,9 @@ impl<P: Port> Host<P> {
                 since: Duration::from_nanos(order.since),
                 pacer: Pacer::new(start),
             },
-            Traffic::Match(port) => {
-                source(Load::Application(Application::new(id, self.ip, peer, port)))
+            Traffic::Match(_) | Traffic::Filter(_) => {
+                let application = Application::new(start, self.ip, order)?;
+                source(Load::Application(Box::new(application)))
             }
             _ => source(Load::Test(Pacer::new(start))),
         };
@@ -223,7 +226,7 @@ impl<P: Port> Host<P> {
     fn forget(&mut self, id: FlowId) {
         self.schedule(id, None);
         if let Some(mut flow) = self.flows.remove(&id) {
-            flow.stop(self.started.elapsed(), &mut self.shapers);
+            flow.stop(self.started.elapsed(), &mut self.shaping);
         }
     }
 
@@ -255,6 +258,16 @@ impl<P: Port> Host<P> {
         roused.into_iter().for_each(|id| self.act(id));
     }
 
+    fn look(&mut self) {
+        let now = self.now();
+        for (id, usage) in self.shaping.look(now) {
+            if let Some(flow) = self.flows.get_mut(&FlowId(id)) {
+                flow.handle_usage(now, usage);
+                self.schedule(FlowId(id), Some(now));
+            }
+        }
+    }
+
     fn act(&mut self, id: FlowId) {
         let (now, from) = (self.now(), self.ip);
         let Some(flow) = self.flows.get_mut(&id) else { return };
@@ -262,7 +275,7 @@ impl<P: Port> Host<P> {
             now,
             unix: unix_time(),
             sizing: flow.sizing,
-            shapers: &mut self.shapers,
+            shaping: &mut self.shaping,
             report: &mut self.outbox.news,
             send: &mut |to, port, payload| self.port.send(&Datagram { from, to, port, payload }),
         });

@@ -8,12 +8,13 @@
 
 mod application;
 mod context;
+mod demand;
 mod flow;
 mod host;
 mod outbox;
 mod port;
+mod shaping;
 mod udp;
-mod usage;
 
 use std::time::Duration;
 

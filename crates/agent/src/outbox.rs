@@ -51,7 +51,8 @@ impl Outbox {
 }
 
 fn latest(mut news: AgentReport) -> AgentReport {
-    for samples in [&mut news.allowed, &mut news.sending, &mut news.delivered, &mut news.demand] {
+    let AgentReport { allowed, sending, delivered, demand, dropped, .. } = &mut news;
+    for samples in [allowed, sending, delivered, demand, dropped] {
         keep_last(samples, |sample| sample.flow);
     }
     keep_last(&mut news.problems, |problem| problem.flow);

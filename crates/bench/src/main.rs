@@ -43,6 +43,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("loop", live::convergence::measure_loop),
     ("crowd", live::crowd::measure),
     ("applications", live::applications::measure),
+    ("traffic-bmv2", live::traffic::measure_bmv2),
+    ("traffic-embedded", live::traffic::measure_embedded),
     ("faults", live::faults::measure),
     ("kernel", live::kernel::measure),
     ("peers", peers::measure),

@@ -2,6 +2,7 @@
 
 mod client;
 mod commands;
+mod drops;
 mod exit;
 mod input;
 mod logging;

@@ -7,9 +7,10 @@ use tidemark_model::{Edit, Level, LinkId, Rate, SwitchId, Terms, Traffic};
 use tidemark_protocols::Pace;
 use tidemark_protocols::wire::FlowId;
 
-use crate::entry::{End, Write};
+use crate::entry::{End, SwitchSlot, Write};
 use crate::error::Error;
 use crate::event::{Packet, Ticket};
+use crate::matching::Claim;
 use crate::setup::HostId;
 use crate::stored::Record;
 
@@ -54,6 +55,10 @@ pub struct FlowOrder {
     pub round_trip: Duration,
     pub pace: Pace,
     pub traffic: Traffic,
+    /// For the source of an application's flow.
+    pub claim: Option<Claim>,
+    /// How fast an application may run ahead of its grant.
+    pub spare: Rate,
     /// The Unix time at which the source starts.
     pub starts_at: Duration,
     /// The Unix time at which the flow was added, which a background pattern counts from.
@@ -103,6 +108,8 @@ pub struct Started {
     pub name: String,
     pub hosts: [HostId; 2],
     pub round_trip: Duration,
+    /// Its first switch, and its slot there.
+    pub policed_at: (SwitchId, SwitchSlot),
 }
 
 /// Actions that the driver has yet to take.

@@ -173,6 +173,7 @@ impl Core {
             self.send_probes(now);
         }
         while self.advance_batch(now) {}
+        self.fabric.rank_matches();
         self.fabric.send_orders(self.ledger.origin.unwrap_or(now.unix), &mut self.out);
         if !self.fabric.send_write(&mut self.out) {
             let step = self.ledger.next_step().map(|at| now.steady_at(at));
@@ -196,6 +197,9 @@ impl Core {
             self.note_probed(link, true);
         } else if let (Some(ByteCounts { data, .. }), Some(id)) = (report.body.parse(), report.flow)
         {
+            if sharing().is_some_and(Installed::is_application) {
+                police.note_delivered(now.steady, id, data);
+            }
             // A silent source is still policed at its minimum. If it uses that, others must not.
             if let (true, Some(flow)) = (liveness.handle_delivered(id, data, out), sharing()) {
                 links.set_aside(now.steady, flow, true);

@@ -1,10 +1,11 @@
 //! What a switch holds, in the controller's terms. The driver turns it into P4Runtime.
 
 use serde::{Deserialize, Serialize};
-use tidemark_model::{LinkId, Terms, Traffic};
+use tidemark_model::{LinkId, Terms};
 use tidemark_protocols::Cell;
 use tidemark_protocols::wire::FlowId;
 
+use crate::matching::Claim;
 use crate::setup::HostId;
 
 /// A flow's place in one switch's registers and meters.
@@ -45,11 +46,7 @@ pub enum Key {
 pub enum Entry {
     Flow(FlowEntry),
     /// Which of an application's packets are the flow's.
-    Match {
-        flow: FlowId,
-        hosts: [HostId; 2],
-        traffic: Traffic,
-    },
+    Match(FlowId, Claim),
     /// In bytes.
     DataMeter(SwitchSlot, Limit),
     /// In packets.
@@ -82,6 +79,8 @@ pub struct FlowEntry {
 pub struct Limit {
     pub per_second: u64,
     pub burst: u64,
+    /// This much beyond the burst still passes, at the lowest priority.
+    pub excess: u64,
 }
 
 /// Changes to one switch, where `None` removes. A switch has one write at a time, and writing twice

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tidemark_model::{Flow, LinkId, Network, Rate, SwitchId};
+use tidemark_protocols::run_ahead_time;
 use tidemark_protocols::wire::FlowId;
 
 use crate::action::{Action, FlowOrder, News, Outbox, Started};
@@ -19,10 +20,11 @@ use crate::flows::{Deal, Flows, Installed, Phase};
 use crate::groups::Groups;
 use crate::links::Links;
 use crate::liveness::Liveness;
+use crate::matching::{Matching, check_match, select};
 use crate::pacing::Pacing;
 use crate::police::Police;
 use crate::routes::Routes;
-use crate::setup::Setup;
+use crate::setup::{HostId, Setup};
 use crate::stored::Saved;
 use crate::tables::{Due, Tables};
 
@@ -49,6 +51,7 @@ pub(crate) struct Fabric {
     pub agents: Agents,
     pub police: Police,
     pub liveness: Liveness,
+    matching: Matching,
     proposal: Vec<Edit>,
     lingering: BTreeSet<(Duration, FlowId)>,
     /// Flows that are up but not in the switches, for want of slots.
@@ -76,6 +79,7 @@ impl Fabric {
             pacing: Pacing::new(setup),
             police: Police::new(&setup.scenario.tuning, setup.protocol.soft_state),
             liveness: Liveness::new(setup),
+            matching: Matching::default(),
             proposal: Vec::new(),
             lingering: BTreeSet::new(),
             homeless: BTreeSet::new(),
@@ -106,30 +110,19 @@ impl Fabric {
 
     /// Refuses a new flow that its hosts cannot carry.
     pub fn check_hosts(&self, flow: &Flow, network: &Network) -> Result<(), Error> {
-        let refuse = |why: String| Err(Error::Hosts { flow: flow.spec.name.clone(), why });
-        let hosts = match self.setup.hosts.ends(flow) {
-            Ok(hosts) => hosts,
-            Err(why) => return refuse(why),
-        };
-        let tidemark_model::Traffic::Match(port) = &flow.spec.traffic else { return Ok(()) };
-        if self.agents.can_shape(hosts[0]) == Some(false) {
-            return refuse(format!(
-                "matching {port} needs hosts that run applications, and an embedded network has \
+        let Setup { hosts, has_filters, trusting, .. } = &self.setup;
+        let check = |[source, _]: [HostId; 2]| match flow.spec.traffic.match_text() {
+            Some(text) if self.agents.can_shape(source) == Some(false) => Err(format!(
+                "matching {text} needs hosts that run applications, and an embedded network has \
                  none; use --on mininet"
-            ));
-        }
-        let is_twin = |other: &&Flow| {
-            other.spec.traffic == flow.spec.traffic
-                && other.name() != flow.name()
-                && self.setup.hosts.ends(other) == Ok(hosts)
-        };
-        match (!self.setup.trusting).then(|| network.flows().find(is_twin)).flatten() {
-            Some(twin) => refuse(format!(
-                "flow {} already matches {port} between the same hosts",
-                twin.name()
             )),
-            None => Ok(()),
-        }
+            Some(_) if !trusting => check_match(&**hosts, *has_filters, network, flow),
+            _ => Ok(()),
+        };
+        hosts
+            .ends(flow)
+            .and_then(check)
+            .map_err(|why| Error::Hosts { flow: flow.name().into(), why })
     }
 
     /// How long the proposal is, for [`take_back`](Self::take_back).
@@ -193,7 +186,13 @@ impl Fabric {
         self.proposal.push(Edit::Install(id));
         let flow = self.flows.get_mut(id)?;
         if !self.setup.trusting {
-            self.police.open(id, ceiling(flow, |link| network.capacity(link)));
+            let (all, mut run_ahead) =
+                ((&*self.setup.hosts, self.setup.has_filters), Duration::ZERO);
+            if let Some(Ok(selection)) = select(all, hosts, &flow.traffic) {
+                self.matching.add(hosts, id, network.seniority(&flow.name)?, selection);
+                run_ahead = run_ahead_time(flow.round_trip) * self.setup.has_filters.into();
+            }
+            self.police.open(id, ceiling(flow, |link| network.capacity(link)), run_ahead);
         }
         keys_of(flow, &self.setup).for_each(|(switch, key)| self.tables.require(switch, key));
         Some(flow)
@@ -208,9 +207,23 @@ impl Fabric {
     }
 
     fn withdraw(&mut self, id: FlowId, name: &str) {
-        self.flows.set_current(id, false);
         self.proposal.push(Edit::Withdraw(id, name.to_owned()));
+        self.set_current(id, false);
+    }
+
+    fn set_current(&mut self, id: FlowId, current: bool) {
+        self.flows.set_current(id, current);
+        self.flows.get(id).inspect(|flow| self.matching.set_current(flow.hosts, id, current));
         self.require(id, Key::Match);
+    }
+
+    /// Passes on the ranks that flows' coming and going has changed.
+    pub fn rank_matches(&mut self) {
+        for id in self.matching.rank() {
+            self.require(id, Key::Match);
+            let flow = self.flows.get(id).filter(|flow| flow.is_sharing());
+            flow.inspect(|flow| self.agents.touch(flow));
+        }
     }
 
     /// Has the proposal wait for the flow's entries of one kind.
@@ -230,10 +243,7 @@ impl Fabric {
                     self.retire(now, id, out);
                 }
                 Edit::Withdraw(id, name) if self.flows.get(id).is_none() => evicted.push(name),
-                Edit::Withdraw(id, _) => {
-                    self.flows.set_current(id, true);
-                    self.require(id, Key::Match);
-                }
+                Edit::Withdraw(id, _) => self.set_current(id, true),
                 Edit::Update(id, before) => {
                     self.flows
                         .get_mut(id)
@@ -277,7 +287,7 @@ impl Fabric {
                     }
                     self.agents.touch(flow);
                     self.police.note_deal(now.steady, flow, out);
-                    self.raise_ceiling(id);
+                    self.follow_ceiling(id);
                 }
                 _ => {}
             }
@@ -297,9 +307,15 @@ impl Fabric {
         }
         self.liveness.add(flow);
         self.agents.touch(flow);
-        let name = flow.name.clone();
-        out.tell(News::Started(Box::new(Started { flow: id, name, hosts, round_trip })));
-        self.raise_ceiling(id);
+        let (name, policed_at) = (flow.name.clone(), flow.stops[0]);
+        out.tell(News::Started(Box::new(Started {
+            flow: id,
+            name,
+            hosts,
+            round_trip,
+            policed_at,
+        })));
+        self.follow_ceiling(id);
     }
 
     /// Takes the flow out of the switches, the links and the agents, and frees its slots.
@@ -307,6 +323,7 @@ impl Fabric {
         let Some(flow) = self.flows.remove(id) else { return };
         keys_of(&flow, &self.setup).for_each(|(switch, key)| self.tables.touch(switch, key));
         self.police.close(id);
+        self.matching.remove(flow.hosts, id);
         if flow.phase == Phase::Pending {
             return;
         }
@@ -334,17 +351,23 @@ impl Fabric {
     /// For both directions.
     pub fn set_capacity(&mut self, now: Now, link: LinkId, capacity: Rate, out: &mut Outbox) {
         for link in [link, link.reverse()] {
-            let rises = capacity > self.links.capacity(link);
+            // A simulated link may have many flows, and none has a meter.
+            let is_policed = !self.setup.trusting;
             self.links.set_capacity(now.steady, link, capacity, &self.flows, out);
             self.pacing.note_capacity(link);
-            let crossing = self.links.flows(link).iter().filter(|_| rises).map(|(_, &id)| id);
-            Vec::from_iter(crossing).into_iter().for_each(|id| self.raise_ceiling(id));
+            let crossing = self.links.flows(link).iter().filter(|_| is_policed).map(|(_, &id)| id);
+            Vec::from_iter(crossing).into_iter().for_each(|id| self.follow_ceiling(id));
         }
     }
 
-    fn raise_ceiling(&mut self, id: FlowId) {
+    fn follow_ceiling(&mut self, id: FlowId) {
         let Some(flow) = self.flows.get(id) else { return };
-        if self.police.raise_ceiling(id, ceiling(flow, |link| self.links.capacity(link))) {
+        let ceiling = ceiling(flow, |link| self.links.capacity(link));
+        if self.police.set_ceiling(id, ceiling) {
+            self.tables.touch(flow.first(), Key::DataMeter(id));
+            self.agents.touch(flow);
+        }
+        if self.police.raise_ceiling(id, ceiling) {
             self.tables.touch(flow.first(), Key::RmMeter(id, End::Source));
             self.tables.touch(flow.last(), Key::RmMeter(id, End::Destination));
         }
@@ -376,7 +399,7 @@ impl Fabric {
             }
             Key::Match(id) => {
                 let flow = self.flows.get(id).filter(|flow| flow.current)?;
-                Entry::Match { flow: id, hosts: flow.hosts, traffic: flow.traffic.clone() }
+                Entry::Match(id, self.matching.claim(flow.hosts, id)?.clone())
             }
             Key::DataMeter(id) => Entry::DataMeter(slot(id)?, self.police.data_limit(id)?),
             Key::RmMeter(id, end) => Entry::RmMeter(slot(id)?, end, self.police.rm_limit(id)?),
@@ -420,6 +443,8 @@ impl Fabric {
             round_trip: flow.round_trip,
             pace: self.pacing.of(flow),
             traffic: flow.traffic.clone(),
+            claim: self.matching.claim(flow.hosts, flow.id).filter(|_| end == End::Source).cloned(),
+            spare: self.police.spare(flow.id),
             starts_at: flow.starts_at,
             since: origin + flow.since,
         };

@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `ledger` | the contracts, and the requests that wait to change them |
 //! | `flows` | each flow's id and slots in the switches |
+//! | `matching` | which of two hosts' packets belong to which flow |
 //! | `tables`, `routes` | what each switch has yet to be written |
 //! | `links` | each link's task: the link loop |
 //! | `groups` | each outermost group's task, and its exchange with the links' |
@@ -32,6 +33,7 @@ mod groups;
 mod ledger;
 mod links;
 mod liveness;
+mod matching;
 mod pacing;
 mod police;
 mod pool;
@@ -47,6 +49,7 @@ pub use entry::{End, Entry, FlowEntry, Key, Limit, Port, SwitchSlot, Write};
 pub use error::Error;
 pub use event::{AgentEvent, Event, Now, Packet, SwitchEvent, Ticket};
 pub use flows::Installed;
+pub use matching::{Claim, check_match};
 pub use pool::Pool;
 pub use setup::{HostId, Hosts, Setup, Slots};
 pub use stored::{Progress, Record, Saved, StoredFlow, StoredGroup, StoredLink};

@@ -6,7 +6,8 @@
 //! - Until the meter has fallen, the switch takes the source to want the meter's rate, whatever it
 //!   asks for. So links never give away what the meter still lets through.
 //! - Every write refills the meter's bucket. A flow pays for those bytes in time, and while it is in
-//!   debt its own wishes cannot make the meter fall, and make it rise only in large steps.
+//!   debt its own wishes cannot make the meter fall, and make it rise only in large steps. An
+//!   application may pay with bytes that it has left unused instead, so an idle one never keeps a share.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -31,6 +32,7 @@ const RANGE: [f64; 2] = [0.97, 1.02];
 /// The bucket covers a late sender, and the time that the meter takes to rise.
 const BURST_TIME: f64 = 0.06;
 const SMALLEST_BURST: u64 = 8 * STANDARD_FRAME as u64;
+const LARGEST_BURST: u64 = i32::MAX as u64;
 /// How long a meter stays as it is before it may fall, unless RM packets are rarer than that.
 /// Writes would slow the link loop while rates are still moving.
 const HOLD: Duration = Duration::from_millis(250);
@@ -47,12 +49,18 @@ struct Policer {
     rate: Rate,
     /// The least that the source is taken to want.
     floor: Rate,
+    /// The most that it could be granted, and how long its source may run ahead at that rate.
+    ceiling: Rate,
+    run_ahead: Duration,
     /// A second, at each end.
     rm_packets: u64,
     hold: Duration,
     hold_until: Duration,
     /// When the refills so far will have been paid for.
     paid_at: Duration,
+    /// An application's last count of delivered bytes, and the bytes of its rate that it has not used.
+    delivered: Option<(Duration, u64)>,
+    unused: u64,
     /// When to give the switch the whole range, until it confirms that it has it.
     narrow_at: Option<Duration>,
     /// No RM packets go round, so its grants are void.
@@ -68,18 +76,27 @@ impl Policer {
     fn limit(&self) -> Limit {
         let per_second = self.rate.scaled(MARGIN).bps().div_ceil(8);
         let burst = (per_second as f64 * BURST_TIME) as u64;
-        Limit { per_second, burst: burst.clamp(SMALLEST_BURST, i32::MAX as u64) }
+        let burst = burst.clamp(SMALLEST_BURST, LARGEST_BURST);
+        let excess = (self.ceiling.bps() as f64 / 8.0 * self.run_ahead.as_secs_f64()) as u64;
+        Limit { per_second, burst, excess: excess.min(LARGEST_BURST - burst) }
     }
 
     fn debt(&self, now: Duration) -> Duration {
         self.paid_at.saturating_sub(now + ALLOWANCE)
     }
 
+    /// What is left of the unused bytes after a fall to `rate` and the rise back, if they cover both.
+    fn unused_after(&self, rate: Rate) -> Option<u64> {
+        self.unused.checked_sub(2 * self.limit().burst).filter(|_| rate < self.rate)
+    }
+
     /// The rate that the meter should move to. `share` is what the links would give the flow.
     fn next_rate(&self, now: Duration, grant: Rate, share: Option<Rate>) -> Option<Rate> {
         let [low, high] = self.range();
         let rate = match share {
-            Some(share) if self.debt(now).is_zero() => grant.min(share.max(self.rate)),
+            Some(share) if self.debt(now).is_zero() || self.unused_after(grant).is_some() => {
+                grant.min(share.max(self.rate))
+            }
             Some(share) if grant > high => {
                 grant.max(self.rate + self.rate).min(share.max(self.rate))
             }
@@ -114,7 +131,8 @@ impl Police {
     }
 
     pub fn rm_limit(&self, flow: FlowId) -> Option<Limit> {
-        Some(Limit { per_second: self.policers.get(&flow)?.rm_packets, burst: SPARE_RM_PACKETS })
+        let per_second = self.policers.get(&flow)?.rm_packets;
+        Some(Limit { per_second, burst: SPARE_RM_PACKETS, excess: 0 })
     }
 
     /// How much longer the flow must be counted than an honest one that falls silent.
@@ -131,14 +149,18 @@ impl Police {
     }
 
     /// Sets a new flow's meters for `ceiling`, the most that it could be granted.
-    pub fn open(&mut self, flow: FlowId, ceiling: Rate) {
+    pub fn open(&mut self, flow: FlowId, ceiling: Rate, run_ahead: Duration) {
         let policer = Policer {
             rate: ceiling,
+            ceiling,
+            run_ahead,
             floor: Rate::ZERO,
             rm_packets: self.rm_packets(ceiling),
             hold: HOLD,
             hold_until: Duration::ZERO,
             paid_at: Duration::ZERO,
+            delivered: None,
+            unused: 0,
             narrow_at: None,
             muted: false,
         };
@@ -166,6 +188,28 @@ impl Police {
         let needed = self.rm_packets(ceiling);
         let policer = self.policers.get_mut(&flow).filter(|policer| policer.rm_packets < needed);
         policer.map(|policer| policer.rm_packets = needed).is_some()
+    }
+
+    /// Takes the count of bytes that an application's last switch has delivered.
+    pub fn note_delivered(&mut self, now: Duration, flow: FlowId, bytes: u64) {
+        let Some(policer) = self.policers.get_mut(&flow) else { return };
+        if let Some((then, before)) = policer.delivered.replace((now, bytes)) {
+            let allowed = (policer.rate.bps() as f64 / 8.0 * (now - then).as_secs_f64()) as u64;
+            let unused = (policer.unused + allowed).saturating_sub(bytes.wrapping_sub(before));
+            policer.unused = unused.min(4 * policer.limit().burst);
+        }
+    }
+
+    /// How fast the flow's source may run ahead of its grant.
+    pub fn spare(&self, flow: FlowId) -> Rate {
+        let policer = self.policers.get(&flow).filter(|policer| !policer.run_ahead.is_zero());
+        policer.map_or(Rate::ZERO, |policer| policer.ceiling)
+    }
+
+    /// Returns whether that changes what the flow's source may run ahead by.
+    pub fn set_ceiling(&mut self, flow: FlowId, ceiling: Rate) -> bool {
+        let policer = self.policers.get_mut(&flow).filter(|policer| !policer.run_ahead.is_zero());
+        policer.is_some_and(|policer| std::mem::replace(&mut policer.ceiling, ceiling) != ceiling)
     }
 
     /// The flow has a new deal. Unlike its source, whoever made that is believed at once.
@@ -231,9 +275,10 @@ impl Police {
         out: &mut Outbox,
     ) {
         let Some(policer) = self.policers.get_mut(&flow.id) else { return };
-        policer.rate = rate;
+        let unused = policer.unused_after(rate);
+        (policer.rate, policer.unused) = (rate, unused.unwrap_or(policer.unused));
         (policer.floor, policer.hold_until) = (policer.range()[0], now + policer.hold);
-        if let Some(share) = share {
+        if let (Some(share), None) = (share, unused) {
             let price = share.scaled(REFILL_SHARE).time_for(policer.limit().burst as usize);
             policer.paid_at = (policer.paid_at.max(now) + price).min(now + MOST_DEBT);
         }

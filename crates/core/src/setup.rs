@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_model::{Change, Edit, Flow, Scenario, Switch, SwitchId, Topology};
+use tidemark_model::{Change, Edit, Flow, Prefix, Scenario, Switch, SwitchId, Topology};
 use tidemark_protocols::{Feature, Protocol, SwitchSpeed};
 
 use crate::error::Error;
@@ -23,6 +23,9 @@ impl HostId {
 pub trait Hosts: Send + Sync {
     /// Each host's switch, by [`HostId`].
     fn switches(&self) -> Vec<SwitchId>;
+
+    /// The addresses that are the host's and no other's. Its own IPv4 address comes first.
+    fn addresses(&self, host: HostId) -> &[Prefix];
 
     /// The flow's source and destination, or why it has none.
     fn ends(&self, flow: &Flow) -> Result<[HostId; 2], String>;
@@ -83,6 +86,9 @@ pub struct Setup {
     pub slots: Slots,
     /// What the protocol has, but the P4 program that the switches run does not.
     pub program_lacks: &'static [Feature],
+    /// Whether the program takes any filter, and lets applications run ahead of their grants. An
+    /// older one knows only destination ports over IPv4.
+    pub has_filters: bool,
     pub switch_speed: SwitchSpeed,
     /// What each switch adds to a round trip, both ways together.
     pub switch_delay: Duration,

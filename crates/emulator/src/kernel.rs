@@ -12,6 +12,7 @@ use tidemark_protocols::frame::mac_of;
 use tidemark_rpc::Address;
 
 use crate::capture::{Chore, DRAIN_INTERVAL};
+use crate::losses::Switch;
 use crate::plan::device_id;
 use crate::ports::Ports;
 use crate::processes::{last_lines, share_cores};
@@ -48,6 +49,23 @@ fn interface(switch: SwitchId, port: u16) -> String {
     format!("tm{:x}-{}-{port}", std::process::id() % 0x10_0000, switch.0 + 1)
 }
 
+fn ports_of(network: &Emulation, switch: SwitchId) -> Vec<u16> {
+    let (topology, layout) = (&network.config.scenario.topology, &network.layout);
+    let trunks = topology.outgoing(switch).iter().map(|&link| layout.port(link));
+    let hosts = layout.hosts().iter().filter(|host| host.switch == switch);
+    trunks.chain(hosts.map(|host| host.port)).collect()
+}
+
+/// Each switch, with its interfaces.
+pub(crate) fn interfaces(network: &Emulation) -> Vec<Switch> {
+    let topology = &network.config.scenario.topology;
+    let switch = |id| {
+        let interfaces = ports_of(network, id).into_iter().map(|port| interface(id, port));
+        Switch::new(topology.switch(id).name.clone(), interfaces.collect())
+    };
+    topology.switch_ids().map(switch).collect()
+}
+
 /// Returns each switch's P4Runtime address.
 pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address>> {
     let (topology, layout) = (network.config.scenario.topology.clone(), network.layout.clone());
@@ -64,6 +82,8 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
 
     let hosts = layout.hosts().iter().map(|host| HostPlan {
         ip: host.ip,
+        ip6: host.ip6,
+        subnets: host.behind().iter().map(ToString::to_string).collect(),
         mac: mac_of(host.ip).map(|byte| format!("{byte:02x}")).join(":"),
         switch: host.switch.index(),
         interface: interface(host.switch, host.port),
@@ -111,10 +131,7 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
     let bmv2 = (network.config.kind == Kind::MininetWithBmv2).then(Bmv2::find).transpose();
     let bmv2 = bmv2.map_err(|said| anyhow::anyhow!("{BMV2} does not start: {said}"))?;
     for (switch, address) in topology.switch_ids().zip(&addresses) {
-        let trunks = topology.outgoing(switch).iter().map(|&link| layout.port(link));
-        let ports = trunks.chain(
-            layout.hosts().iter().filter(|host| host.switch == switch).map(|host| host.port),
-        );
+        let ports = ports_of(network, switch).into_iter();
         let mut command =
             if bmv2.is_some() { Command::new(BMV2) } else { network.processes.own_program() };
         command

@@ -9,6 +9,7 @@ mod home;
 mod kernel;
 mod leftovers;
 mod lines;
+mod losses;
 mod plan;
 mod ports;
 mod processes;
@@ -25,7 +26,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use tidemark_controller::{HostPlan, Layout};
-use tidemark_model::{Change, FlowSpec, Recording, Scenario, Traffic};
+use tidemark_model::{Change, Recording, Scenario};
 use tidemark_p4::Pipeline;
 use tidemark_proto::control::internal::StartRequest;
 use tidemark_proto::control::internal::supervision_client::SupervisionClient;
@@ -41,6 +42,7 @@ use capture::Captures;
 use home::Home;
 pub use leftovers::{Found, take_down};
 use lines::{Lines, Links};
+use losses::{Software, Warnings};
 pub use plan::Plan;
 use processes::Processes;
 pub use record::{Process, Record, Role, default_socket, private_socket};
@@ -93,6 +95,7 @@ pub struct Emulation {
     captures: Captures,
     kernel: kernel::Parts,
     recorder: Recorder,
+    warnings: Warnings,
     /// The Unix time at which the scenario began.
     origin: Option<Duration>,
 }
@@ -132,15 +135,11 @@ impl Config {
             switches <= most,
             "the scenario has {switches} switches, and the limit for this kind of network is {most}; use --on sim"
         );
-        for step in self.scenario.steps.iter().filter(|_| self.kind == Kind::Embedded) {
-            if let Change::Add(spec @ FlowSpec { traffic: Traffic::Match(_), .. }) = &step.change {
-                bail!(
-                    "flow {} has a `match`, which needs hosts that run applications; use --on mininet",
-                    spec.name
-                )
-            }
+        if let Some(name) = matched_flow(&self.scenario).filter(|_| self.kind == Kind::Embedded) {
+            bail!(
+                "flow {name} has a `match`, which needs hosts that run applications; use --on mininet"
+            )
         }
-        tidemark_controller::check_program(&self.pipeline, &self.scenario)?;
         if self.kind != Kind::MininetWithBmv2 {
             embedded::check_pipeline(&self.pipeline)?;
         }
@@ -156,6 +155,7 @@ impl Emulation {
     pub fn new(config: Config) -> anyhow::Result<Self> {
         config.check()?;
         let layout = Layout::new(&config.scenario, config.host_plan())?;
+        tidemark_controller::check_program(&config.pipeline, &config.scenario, &layout)?;
         let home = Arc::new(Home::claim(&config.socket)?);
         if let Some(state) = &config.state {
             let in_use = tidemark_controller::check_state(state, &config.scenario)?;
@@ -169,6 +169,7 @@ impl Emulation {
             lines: Lines::default(),
             kernel: kernel::Parts::default(),
             recorder: Recorder::new(config.record),
+            warnings: Warnings::new(config.spare_hosts),
             origin: None,
             layout,
             home,
@@ -210,8 +211,29 @@ impl Emulation {
             ended = ended(&mut self.processes, &mut self.tasks) => return ended.and(Err(anyhow::anyhow!("it was shut down while it started"))),
         };
         self.tasks.spawn(following);
+        self.watch_losses(&controller);
         self.origin = Some(origin);
         Ok(())
+    }
+
+    fn watch_losses(&mut self, controller: &Endpoint) {
+        let Config { scenario, kind, spare_hosts, .. } = &self.config;
+        let software = match kind {
+            Kind::MininetWithBmv2 => Some(Software::BMV2),
+            Kind::MininetWithEmbedded => Some(Software::EMBEDDED),
+            Kind::Embedded | Kind::MininetWithKernel => None,
+        };
+        // Test traffic shows soon enough whether the switches keep up.
+        if let Some(software) =
+            software.filter(|_| *spare_hosts || matched_flow(scenario).is_some())
+        {
+            software.warning_for(&scenario.topology).inspect(|warning| self.warnings.add(warning));
+        }
+        let switches = software.map(|software| (software, kernel::interfaces(self)));
+        let links = self.links();
+        let dropped = move || links.counters().iter().map(|counters| counters.dropped).collect();
+        let warnings = self.warnings.clone();
+        self.tasks.spawn(losses::watch(controller.connect_lazy(), switches, dropped, warnings));
     }
 
     /// The time since the scenario began.
@@ -241,8 +263,18 @@ impl Emulation {
         let counters = self.links().counters();
         self.kernel.stop().await;
         self.home.vacate();
-        Some(self.recorder.recording(self.origin?, end, &counters))
+        let mut recording = self.recorder.recording(self.origin?, end, &counters);
+        recording.warnings = self.warnings.all();
+        Some(recording)
     }
+}
+
+/// The name of the first flow that carries an application.
+fn matched_flow(scenario: &Scenario) -> Option<&str> {
+    scenario.steps.iter().find_map(|step| match &step.change {
+        Change::Add(spec) => spec.traffic.match_text().map(|_| spec.name.as_str()),
+        _ => None,
+    })
 }
 
 async fn ended(

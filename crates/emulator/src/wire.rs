@@ -17,15 +17,17 @@ pub(crate) enum Class {
 impl Class {
     /// See `p4/include/headers.p4`. No switch passes on a host's probe, or its choice of DSCP.
     pub fn of(frame: &[u8]) -> Self {
-        match frame.get(12..16) {
-            Some([0x88, 0xb5, ..]) => Self::Probe,
-            Some([0x08, 0x00, _, service]) => match service >> 2 {
-                48 => Self::Control,
-                40 => Self::Queued(wire::Class::Background),
-                32 => Self::Queued(wire::Class::Flow),
-                16 => Self::Queued(wire::Class::Ack),
-                _ => Self::Queued(wire::Class::Other),
-            },
+        let dscp = match frame.get(12..16) {
+            Some([0x88, 0xb5, ..]) => return Self::Probe,
+            Some(&[0x08, 0x00, _, service]) => service >> 2,
+            Some(&[0x86, 0xdd, first, second]) => (first & 0x0f) << 2 | second >> 6,
+            _ => 0,
+        };
+        match dscp {
+            48 => Self::Control,
+            40 => Self::Queued(wire::Class::Background),
+            32 => Self::Queued(wire::Class::Flow),
+            16 => Self::Queued(wire::Class::Ack),
             _ => Self::Queued(wire::Class::Other),
         }
     }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use csv::{ReaderBuilder, StringRecord, Trim};
 use tidemark_model::units::parse_limit;
-use tidemark_model::{Contract, FlowSpec, Rate, Sharing, SharingUpdate, Traffic, did_you_mean};
+use tidemark_model::{Contract, FlowSpec, Rate, Sharing, SharingUpdate, did_you_mean};
 
 use crate::flows::{FlowRow, FlowTable, MOST_FLOWS, too_many_flows};
 use crate::headings::{COLUMNS, NUMERIC, column, heading};
@@ -171,7 +171,7 @@ impl Layout {
             path: self.cell(row, "path").map(path).unwrap_or_default(),
             contract: Contract { min, peak, weight },
             demand,
-            traffic: port.map_err(|why| format!("{why}"))?.map_or(Traffic::Test, Traffic::Match),
+            traffic: port.map_err(|why| format!("{why}"))?.unwrap_or_default(),
         };
         if spec.path.is_empty() && (spec.from.is_none() || spec.to.is_none()) {
             return Err(format!("flow {}: it needs a path, or both from and to", spec.name));

@@ -43,6 +43,11 @@ impl Network {
         self.books.flows.get(name).map(|(_, flow)| flow)
     }
 
+    /// A number that is lower for a flow that was admitted earlier.
+    pub fn seniority(&self, flow: &str) -> Option<u64> {
+        self.books.flows.get(flow).map(|&(order, _)| order)
+    }
+
     /// Every flow, background traffic too, in the order of admission.
     pub fn flows(&self) -> impl ExactSizeIterator<Item = &Flow> {
         let mut flows: Vec<&(u64, Flow)> = self.books.flows.values().collect();

@@ -17,6 +17,8 @@ pub struct Recording {
     pub sending: Vec<Vec<(Duration, Rate)>>,
     /// Whether sources are known to have sent data. A simulation may carry RM packets alone.
     pub data_packets: bool,
+    /// What went wrong with the network itself, such as a switch that could not keep up.
+    pub warnings: Vec<String>,
     supplement: Supplement,
 }
 

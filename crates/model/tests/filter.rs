@@ -2,7 +2,7 @@ use std::net::IpAddr;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tidemark_model::{Filter, Prefix, Rule, Selection, Traffic};
+use tidemark_model::{Filter, Prefix, Rule, Scenario, Selection, Traffic};
 
 /// Source, destination, protocol, source port and destination port.
 type Packet = (IpAddr, IpAddr, u8, u16, u16);
@@ -89,6 +89,24 @@ fn a_destination_port_keeps_its_short_form() {
     assert!(
         matches!("fd00::1".parse::<Traffic>(), Err(why) if why.to_string().contains("fd00::1"))
     );
+}
+
+#[test]
+fn gateways_are_written_back_and_may_not_share_a_subnet() {
+    let scenario = |second: &str| {
+        Scenario::parse(&format!(
+            "link = [{{ between = ['a', 'b'], capacity = '1Mbps' }}]
+             host = [{{ name = 'g', switch = 'a', ip = '10.2.0.1', subnets = ['10.2.0.0/16', 'fd02::/64'] }},
+                     {{ name = 'h', switch = 'b', {second} }}]
+             flow = [{{ name = 'f', from = 'g', to = 'h', match = 'tcp  src port 443' }}]"
+        ))
+    };
+    let good = scenario("ip6 = '2001:db8::1'").unwrap();
+    assert_eq!(good.topology.subnets("g"), prefixes(&["10.2.0.0/16", "fd02::/64"]));
+    assert_eq!(good.topology.ip6("h"), "2001:db8::1".parse().ok());
+    assert_eq!(Scenario::parse(&good.to_toml()).unwrap(), good);
+    let refusal = scenario("subnets = ['fd02::/64']").unwrap_err().to_string();
+    assert!(refusal.contains("host g already has fd02::/64"), "{refusal}");
 }
 
 #[test]

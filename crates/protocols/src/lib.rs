@@ -21,6 +21,7 @@ mod mr_asap;
 mod pace;
 mod pacer;
 mod roster;
+mod run_ahead;
 mod sample;
 mod source;
 mod stochastic;
@@ -34,6 +35,7 @@ pub use check::{Feature, Unsupported};
 pub use link::{Cell, DataPlane, Hop, LinkControl, Message, Slot, Verdict};
 pub use pace::{Pace, SwitchSpeed};
 pub use pacer::{Pacer, Sizing};
+pub use run_ahead::run_ahead_time;
 pub use source::{Endpoint, RateSource, Reflector, Source};
 use wire::FlowId;
 

@@ -108,7 +108,9 @@ impl Outcome {
             tolerance: verdict.tolerance,
             flows: verdict.flows.iter().map(figures).collect(),
             groups: verdict.groups.iter().map(GroupOutcome::from).collect(),
-            warnings: shortfall.iter().map(Shortfall::warning).collect(),
+            warnings: (shortfall.iter().map(Shortfall::warning))
+                .chain(recording.warnings.iter().cloned())
+                .collect(),
             shortfall,
         }
     }

@@ -3,22 +3,21 @@
 //!
 //! ```text
 //! htb 7470: ─┬─ whatever no filter matches, sent at once
-//!            └─ u32 filter, priority N ── class 7470:N ── tbf N:
+//!            └─ bpf filter with handle N ── class 7470:N ── tbf N:
 //! ```
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_ECHO, NLM_F_EXCL};
 use nix::libc::{
-    ETH_HLEN, ETH_P_IP, IFLA_MTU, RTM_DELQDISC, RTM_DELTCLASS, RTM_DELTFILTER, RTM_GETLINK,
+    ETH_HLEN, ETH_P_ALL, IFLA_MTU, RTM_DELQDISC, RTM_DELTCLASS, RTM_DELTFILTER, RTM_GETLINK,
     RTM_GETQDISC, RTM_GETTCLASS, RTM_NEWQDISC, RTM_NEWTCLASS, RTM_NEWTFILTER, TCA_KIND,
     TCA_OPTIONS, TCA_STATS2,
 };
-use tidemark_model::{PortMatch, Rate};
+use tidemark_model::Rate;
 
-use crate::Usage;
 use crate::netlink::{Netlink, attribute, find, word, words};
 
 /// The handle by which we know our own queueing discipline.
@@ -47,12 +46,35 @@ const TCA_HTB_CEIL64: u16 = 7;
 const TCA_TBF_PARMS: u16 = 1;
 const TCA_TBF_RATE64: u16 = 4;
 const TCA_TBF_BURST: u16 = 6;
-const TCA_U32_CLASSID: u16 = 1;
-const TCA_U32_SEL: u16 = 5;
+const TCA_BPF_OPS_LEN: u16 = 4;
+const TCA_BPF_OPS: u16 = 5;
+const TCA_BPF_FD: u16 = 6;
 const TCA_STATS_BASIC: u16 = 1;
 const TCA_STATS_QUEUE: u16 = 3;
 const TC_LINKLAYER_ETHERNET: u8 = 1;
-const TC_U32_TERMINAL: u8 = 1;
+
+/// What a flow has done since it was added. Bytes are those of Ethernet frames.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub sent_bytes: u64,
+    pub sent_packets: u64,
+    /// What is waiting now.
+    pub backlog_bytes: u64,
+    /// Packets that found the queue full.
+    pub dropped_packets: u64,
+}
+
+/// A filter's place. The kernel tries the lowest priority first.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub priority: u16,
+    pub handle: u16,
+}
+
+/// What a filter returns to send a packet to `class`. Class 0 is not shaped.
+pub fn verdict(class: u16) -> u32 {
+    OURS | u32::from(class)
+}
 
 /// What stands at an interface's root.
 pub enum Root {
@@ -170,35 +192,22 @@ impl Tc {
         self.netlink.request(RTM_DELTCLASS, 0, self.header(OURS | u32::from(class), 0, 0)).map(drop)
     }
 
-    /// Matches what the first switch takes for the flow's: no IP options, and no later fragment.
-    pub fn add_filter(
-        &mut self,
-        class: u16,
-        destination: Ipv4Addr,
-        port: PortMatch,
-    ) -> io::Result<()> {
-        // Offset into the IP header, mask and value.
-        let keys: [(u32, u32, u32); 5] = [
-            (16, u32::MAX, destination.to_bits()),
-            (20, 0x0000_ffff, port.port.into()),
-            (8, 0x00ff_0000, u32::from(port.transport.number()) << 16),
-            (4, 0x0000_1fff, 0),
-            (0, 0x0f00_0000, 5 << 24),
-        ];
-        let mut selector = vec![0; 16];
-        (selector[0], selector[2]) = (TC_U32_TERMINAL, keys.len() as u8);
-        for (offset, mask, value) in keys {
-            selector.extend(words(&[mask.to_be(), value.to_be(), offset, 0]));
-        }
-        let options = [
-            attribute(TCA_U32_CLASSID, &words(&[OURS | u32::from(class)])),
-            attribute(TCA_U32_SEL, &selector),
-        ];
-        self.make(RTM_NEWTFILTER, NLM_F_EXCL, self.filter_header(class), "u32", &options)
+    /// Adds a filter in classic BPF.
+    pub fn add_filter(&mut self, place: Place, program: &[u8]) -> io::Result<()> {
+        let length = (program.len() / 8) as u16;
+        let options =
+            [attribute(TCA_BPF_OPS_LEN, &length.to_ne_bytes()), attribute(TCA_BPF_OPS, program)];
+        self.make(RTM_NEWTFILTER, 0, self.filter_header(place), "bpf", &options)
     }
 
-    pub fn remove_filter(&mut self, class: u16) -> io::Result<()> {
-        self.netlink.request(RTM_DELTFILTER, 0, self.filter_header(class)).map(drop)
+    /// Adds a filter in eBPF.
+    pub fn add_program(&mut self, place: Place, program: BorrowedFd) -> io::Result<()> {
+        let options = [attribute(TCA_BPF_FD, &program.as_raw_fd().to_ne_bytes())];
+        self.make(RTM_NEWTFILTER, 0, self.filter_header(place), "bpf", &options)
+    }
+
+    pub fn remove_filter(&mut self, place: Place) -> io::Result<()> {
+        self.netlink.request(RTM_DELTFILTER, 0, self.filter_header(place)).map(drop)
     }
 
     pub fn usage(&mut self, class: u16) -> io::Result<Usage> {
@@ -208,18 +217,13 @@ impl Tc {
     pub fn usage_of(&mut self, id: u32) -> io::Result<Usage> {
         let header = self.header(id, 0, 0);
         let answers = self.netlink.request(RTM_GETTCLASS, NLM_F_ECHO, header)?;
-        let parse = |answer: &Vec<u8>| {
-            let statistics = find(answer.get(TCMSG_BYTES..)?, TCA_STATS2)?;
-            let queue = find(statistics, TCA_STATS_QUEUE)?;
-            Some(Usage {
-                sent_bytes: u64::from_ne_bytes(*find(statistics, TCA_STATS_BASIC)?.first_chunk()?),
-                sent_packets: word(find(statistics, TCA_STATS_BASIC)?, 2)?.into(),
-                dropped_packets: word(queue, 2)?.into(),
-                backlog_bytes: word(queue, 1)?.into(),
-                overlimits: word(queue, 4)?.into(),
-            })
-        };
-        answers.first().and_then(parse).ok_or_else(malformed)
+        answers.first().and_then(|class| usage_in(class)).ok_or_else(malformed)
+    }
+
+    /// The usage of every class, in one request.
+    pub fn usages(&mut self) -> io::Result<Vec<(u16, Usage)>> {
+        let classes = self.netlink.request(RTM_GETTCLASS, NLM_F_DUMP, self.header(OURS, 0, 0))?;
+        Ok(classes.iter().filter_map(|it| Some((word(it, 2)? as u16, usage_in(it)?))).collect())
     }
 
     /// `struct tcmsg`.
@@ -227,9 +231,9 @@ impl Tc {
         words(&[0, self.interface, handle, parent, info])
     }
 
-    /// Each filter has a priority of its own, by which it is removed.
-    fn filter_header(&self, class: u16) -> Vec<u8> {
-        self.header(0, OURS, u32::from(class) << 16 | u32::from((ETH_P_IP as u16).to_be()))
+    fn filter_header(&self, Place { priority, handle }: Place) -> Vec<u8> {
+        let protocol = (ETH_P_ALL as u16).to_be();
+        self.header(handle.into(), OURS, u32::from(priority) << 16 | u32::from(protocol))
     }
 
     fn make(
@@ -253,6 +257,17 @@ fn bytes_per_second(rate: Rate) -> u64 {
 
 pub fn bytes_in(time: Duration, rate: Rate) -> u32 {
     saturated(u128::from(bytes_per_second(rate)) * time.as_nanos() / 1_000_000_000)
+}
+
+fn usage_in(class: &[u8]) -> Option<Usage> {
+    let statistics = find(class.get(TCMSG_BYTES..)?, TCA_STATS2)?;
+    let queue = find(statistics, TCA_STATS_QUEUE)?;
+    Some(Usage {
+        sent_bytes: u64::from_ne_bytes(*find(statistics, TCA_STATS_BASIC)?.first_chunk()?),
+        sent_packets: word(find(statistics, TCA_STATS_BASIC)?, 2)?.into(),
+        backlog_bytes: word(queue, 1)?.into(),
+        dropped_packets: word(queue, 2)?.into(),
+    })
 }
 
 /// `struct tc_ratespec`. Naming the link layer spares us a rate table.

@@ -3,13 +3,13 @@
 #![cfg(target_os = "linux")]
 
 use std::io::{BufRead, BufReader};
-use std::net::{Ipv4Addr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use nix::sched::{CloneFlags, unshare};
-use tidemark_model::{PortMatch, Rate};
+use tidemark_model::{Rate, Selection, Traffic};
 use tidemark_shaper::{Error, MAX_FLOWS, Shaper, interface_with};
 
 const HERE: Ipv4Addr = Ipv4Addr::LOCALHOST;
@@ -49,8 +49,9 @@ impl Drop for Running {
     }
 }
 
-fn port(text: &str) -> PortMatch {
-    text.parse().unwrap()
+fn port(text: &str) -> Selection {
+    let here = [HERE.into(), Ipv6Addr::LOCALHOST.into()];
+    text.parse::<Traffic>().unwrap().filter().unwrap().between(&here, &here).unwrap()
 }
 
 /// Sends frames of 1,000 bytes.
@@ -65,7 +66,7 @@ fn tcp_gets_its_rate_and_follows_a_change() {
         return;
     }
     let mut shaper = Shaper::new("lo").unwrap();
-    shaper.add(1, HERE, port("tcp:5201"), Rate::from_bps(4 * MBPS)).unwrap();
+    shaper.add(1, port("tcp:5201"), 0, Rate::from_bps(4 * MBPS)).unwrap();
     let server = command("iperf3 -s -1 -B 127.0.0.1 --forceflush").stdout(Stdio::piped()).spawn();
     let mut server = Running(server.unwrap());
     let mut said = BufReader::new(server.0.stdout.take().unwrap()).lines();
@@ -86,7 +87,7 @@ fn tcp_gets_its_rate_and_follows_a_change() {
             let share = sent / start.elapsed().as_secs_f64() / bps as f64;
             println!("{share:.4} of {bps} bit/s");
             assert!(share < 1.02, "{share} of {bps} bit/s");
-            share > 0.98 && after.overlimits > before.overlimits
+            share > 0.98
         });
         assert!(reached, "TCP never reached {bps} bit/s");
     }
@@ -98,11 +99,12 @@ fn only_matching_traffic_waits_and_a_stopped_flow_restarts_at_once() {
         return;
     }
     let mut shaper = Shaper::new(&interface_with(HERE).unwrap()).unwrap();
-    shaper.add(1, HERE, port("udp:9000"), Rate::ZERO).unwrap();
-    shaper.add(2, HERE, port("tcp:9001"), Rate::ZERO).unwrap();
+    shaper.add(1, port("udp:9000"), 0, Rate::ZERO).unwrap();
+    shaper.add(2, port("tcp:9001"), 0, Rate::ZERO).unwrap();
     send(50, (HERE, 9000));
     let held = shaper.usage(1).unwrap();
     assert!(held.sent_bytes <= 6000 && held.backlog_bytes == 12_000, "{held:?}");
+    assert_eq!(held.dropped_packets, 50 - 12 - held.sent_bytes / 1000);
 
     for other in [(HERE, 9001), (Ipv4Addr::new(127, 0, 0, 2), 9000)] {
         let receiver = UdpSocket::bind(other).unwrap();
@@ -129,15 +131,15 @@ fn refusals_name_their_cause_and_nothing_is_left_behind() {
     assert!(matches!(Shaper::new("lo"), Err(Error::InUse(_))));
 
     let mut add =
-        |id: u16, to: u16| shaper.add(id.into(), HERE, port(&format!("tcp:{to}")), Rate::MAX);
+        |id: u16, to: u16| shaper.add(id.into(), port(&format!("tcp:{to}")), 0, Rate::MAX);
     (1..=MAX_FLOWS).for_each(|id| add(id, id).unwrap());
     assert!(matches!(add(1, 5000), Err(Error::FlowExists(1))));
-    assert!(matches!(add(5000, 1), Err(Error::MatchTaken { .. })));
     assert!(matches!(add(5000, 5000), Err(Error::TooManyFlows)));
     shaper.remove(1).unwrap();
     assert!(matches!(shaper.usage(1), Err(Error::NoFlow(1))));
     let left = run("tc class show dev lo") + &run("tc filter show dev lo");
-    assert!(!left.contains("7470:1 ") && left.matches("7470:2 ").count() == 2);
+    assert!(!left.contains("7470:1 ") && left.contains("7470:2 "));
+    assert_eq!(left.matches("bytecode").count(), MAX_FLOWS.into(), "one is for exempt packets");
 
     drop(shaper);
     assert_eq!(run("tc qdisc show"), before);
@@ -159,4 +161,89 @@ fn a_dead_agents_leftovers_are_taken_over_but_a_users_qdisc_is_not() {
     let refusal = Shaper::new("lo").err().unwrap().to_string();
     assert!(refusal.contains("(htb) that Tidemark did not add"), "{refusal}");
     assert_eq!(run("tc qdisc show"), users);
+}
+
+#[test]
+fn each_fragment_goes_with_its_datagram() {
+    if !isolated(&[]) {
+        return;
+    }
+    let mut shaper = Shaper::new("lo").unwrap();
+    for (id, filter, rank) in [(1, "udp:9001", 0), (2, "udp:9002", 0), (3, "udp", 1)] {
+        shaper.add(id, port(filter), rank, Rate::MAX).unwrap();
+    }
+    for address in [IpAddr::from(HERE), Ipv6Addr::LOCALHOST.into()] {
+        let socket = UdpSocket::bind((address, 0)).unwrap();
+        for id in 1..=3 {
+            socket.send_to(&[0; 8000], (address, 9000 + id as u16)).unwrap();
+            let news: Vec<_> =
+                shaper.look().into_iter().map(|(id, usage)| (id, usage.unwrap())).collect();
+            let wanted = if address.is_ipv4() { 8008 + 6 * 34 } else { 2 * 8008 + 6 * (34 + 62) };
+            assert!(
+                matches!(news[..], [(flow, usage)] if (flow, usage.sent_bytes) == (id, wanted)),
+                "{news:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn shaping_comes_back_after_somebody_has_removed_it() {
+    if !isolated(&[]) {
+        return;
+    }
+    let mut shaper = Shaper::new("lo").unwrap();
+    for id in [1, 2] {
+        shaper.add(id, port(&format!("udp:{id}")), 0, Rate::MAX).unwrap();
+    }
+    let mut sent = 0;
+    let mut still_shapes = |shaper: &mut Shaper| {
+        assert!(shaper.look().iter().all(|(_, usage)| usage.is_ok()));
+        sent += 1000;
+        for id in [1, 2] {
+            send(1, (HERE, id as u16));
+            assert_eq!(shaper.usage(id).unwrap().sent_bytes, sent);
+        }
+    };
+    for damage in ["tc class del dev lo classid 7470:2", "tc qdisc del dev lo root"] {
+        run(damage);
+        still_shapes(&mut shaper);
+    }
+
+    run("tc qdisc replace dev lo root handle 9: htb");
+    assert!(matches!(shaper.set_rate(1, Rate::MAX), Err(Error::ForeignQdisc { .. })));
+    run("tc qdisc del dev lo root");
+    shaper.set_rate(1, Rate::MAX).unwrap();
+    still_shapes(&mut shaper);
+}
+
+/// Each turn stops the flow, wakes it, and changes its rate a hundred times.
+fn survives(turns: u64) {
+    let mut shaper = Shaper::new("lo").unwrap();
+    shaper.add(1, port("udp:9000"), 0, Rate::MAX).unwrap();
+    let objects = || (run("tc filter show dev lo"), run("tc qdisc show dev lo").lines().count());
+    let before = objects();
+    for turn in 1..=turns {
+        for mbps in 0..=100 {
+            shaper.set_rate(1, Rate::from_bps(mbps * MBPS)).unwrap();
+        }
+        send(1, (HERE, 9000));
+        assert_eq!(shaper.usage(1).unwrap().sent_bytes, turn * 1000);
+    }
+    assert_eq!(objects(), before);
+}
+
+#[test]
+fn rate_changes_and_idle_turns_use_nothing_up() {
+    if isolated(&[]) {
+        survives(100);
+    }
+}
+
+#[test]
+#[ignore = "takes about a minute"]
+fn a_million_rate_changes_and_10_000_idle_turns_use_nothing_up() {
+    if isolated(&[]) {
+        survives(10_000);
+    }
 }

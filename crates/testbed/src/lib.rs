@@ -3,6 +3,7 @@
 
 mod hosts;
 mod namespace;
+mod sockets;
 mod testbed;
 
 use std::path::Path;
@@ -17,6 +18,7 @@ use tidemark_protocols::wire::{RM_PORT, Rm};
 
 pub use hosts::{Iperf, in_network_of};
 pub use namespace::Namespace;
+pub use sockets::{Arrivals, Way};
 pub use testbed::Testbed;
 
 /// Long enough for a busy machine. Only a failure takes it all.

@@ -9,6 +9,8 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::namespace::Namespace;
+use crate::sockets::Way;
 use crate::{Place, error, eventually, items, signal};
 
 pub struct Testbed {
@@ -177,12 +179,23 @@ impl Testbed {
         pid
     }
 
+    /// The way between two hosts, to the address that `status` has under `key`.
+    pub fn way(&self, [from, to]: [&str; 2], key: &str) -> Way {
+        let address = self.address(to, key).parse().expect("it is an address");
+        let [from, to] = [from, to].map(|host| Namespace::of(self.pid(host)));
+        Way { from, to, address }
+    }
+
     pub fn ip(&self, host: &str) -> String {
+        self.address(host, "ip")
+    }
+
+    fn address(&self, host: &str, key: &str) -> String {
         let status = self.json("status");
         let ip = items(&status, "hosts")
             .iter()
             .find(|it| it["name"] == host)
-            .and_then(|host| host["ip"].as_str());
+            .and_then(|host| host[key].as_str());
         ip.unwrap_or_else(|| panic!("there is no host {host}")).to_owned()
     }
 }

@@ -6,6 +6,7 @@ pub mod crowd;
 pub mod faults;
 pub mod groups;
 pub mod kernel;
+pub mod traffic;
 
 use std::process::Command;
 use std::sync::OnceLock;

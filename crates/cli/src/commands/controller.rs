@@ -120,10 +120,11 @@ fn by_hand(args: &Args) -> anyhow::Result<Options> {
         Ok((given.grpc.parse().map_err(bad_input)?, given.device_id))
     });
     let pipeline = pipeline(protocol, args.p4.as_deref())?;
-    tidemark_controller::check_program(&pipeline, &scenario).map_err(bad_input)?;
+    let layout = Layout::new(&scenario, HostPlan::Declared).map_err(bad_input)?;
+    tidemark_controller::check_program(&pipeline, &scenario, &layout).map_err(bad_input)?;
     Ok(Options {
         switches: switches.collect::<anyhow::Result<_>>()?,
-        layout: Layout::new(&scenario, HostPlan::Declared).map_err(bad_input)?,
+        layout,
         protocol,
         pipeline,
         switch_speed: SwitchSpeed::Slow,

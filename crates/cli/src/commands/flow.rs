@@ -6,11 +6,12 @@ use std::process::ExitCode;
 use serde_json::json;
 use tidemark_controller::to_request;
 use tidemark_model::units::parse_limit;
-use tidemark_model::{Contract, FlowSpec, PortMatch, Rate, Sharing, Traffic, Weight};
+use tidemark_model::{Contract, FlowSpec, Rate, Sharing, Traffic, Weight};
 use tidemark_proto::control::v1::change::Kind;
 use tidemark_proto::control::v1::{Change, FlowState, FlowStatus, ListFlowsRequest, Mark, SetFlow};
 
 use crate::client::SocketArgs;
+use crate::drops::losses;
 use crate::exit::bad_input;
 use crate::input::read_flows;
 use crate::output::{print_json, print_table, rate};
@@ -63,11 +64,12 @@ struct Add {
     to: Option<String>,
     #[command(flatten)]
     terms: Terms,
-    /// Carry your own traffic to this port, such as tcp:5201, rather than test traffic
-    #[arg(long = "match", value_name = "tcp:PORT")]
-    port: Option<PortMatch>,
+    /// Carry your own traffic rather than test traffic: a filter in tcpdump's words, such as
+    /// 'tcp src port 443' or all, or a destination port, such as tcp:5201
+    #[arg(long = "match", value_name = "FILTER")]
+    traffic: Option<Traffic>,
     /// Add every flow of a CSV file, or none
-    #[arg(long, value_name = "CSV", conflicts_with_all = ["name", "path", "from", "to", "min", "peak", "weight", "demand", "group", "lend", "port"])]
+    #[arg(long, value_name = "CSV", conflicts_with_all = ["name", "path", "from", "to", "min", "peak", "weight", "demand", "group", "lend", "traffic"])]
     file: Option<PathBuf>,
 }
 
@@ -111,14 +113,14 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
             }
             socket.apply(&changes)
         }
-        Action::Add(Add { name, path, from, to, terms, port, .. }) => {
+        Action::Add(Add { name, path, from, to, terms, traffic, .. }) => {
             let contract = Contract {
                 min: terms.min.unwrap_or_default(),
                 peak: terms.peak,
                 weight: terms.weight.unwrap_or_default(),
             };
             let path = path.iter().map(|switch| switch.trim().to_owned()).collect();
-            let traffic = port.map_or(Traffic::Test, Traffic::Match);
+            let traffic = traffic.unwrap_or_default();
             let mut sharing = Sharing::default();
             (sharing.group, sharing.lend) = (terms.sharing.group, terms.sharing.lend == Some(true));
             socket.apply(&[to_request(
@@ -209,6 +211,8 @@ fn as_json(flow: &FlowStatus) -> serde_json::Value {
         "lend": flow.lend,
         "marks": marks,
         "problem": flow.problem,
+        "host_dropped_packets": flow.host_dropped_packets,
+        "policed_packets": flow.policed_packets,
     })
 }
 
@@ -221,6 +225,7 @@ fn as_row(flow: &FlowStatus) -> [String; 9] {
         Some(state(flow)).filter(|&state| state != "active").map(str::to_owned),
         flow.demand_bps.map(|bps| format!("asks for {}", rate(bps))),
         flow.shrunk_min_bps.map(|bps| format!("min shrunk to {}", rate(bps))),
+        losses(flow),
         flow.problem.clone(),
     ];
     [

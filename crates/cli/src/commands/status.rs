@@ -1,5 +1,6 @@
 //! `tidemark status`
 
+use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use serde::Serialize;
@@ -8,6 +9,7 @@ use tidemark_emulator::{Record, Role};
 use tidemark_proto::control::v1::{GetStatusRequest, LinkStatus, NetworkStatus};
 
 use crate::client::SocketArgs;
+use crate::drops::causes;
 use crate::output::{print_json, print_table, rate};
 
 /// Show the running network's links, hosts and processes, and anything that is wrong
@@ -69,8 +71,8 @@ fn print_as_json(status: &NetworkStatus, parts: &[Part]) -> anyhow::Result<()> {
     let hosts = status
         .hosts
         .iter()
-        .map(|host| json!({"name": host.name, "ip": host.ip, "switch": host.switch}));
-    let switches = status.switches.iter().map(|it| json!({"name": it.name, "address": it.address, "device_id": it.device_id, "ready": it.ready}));
+        .map(|host| json!({"name": host.name, "ip": host.ip, "ip6": host.ip6, "subnets": host.subnets, "switch": host.switch, "dropped_packets": host.dropped_packets}));
+    let switches = status.switches.iter().map(|it| json!({"name": it.name, "address": it.address, "device_id": it.device_id, "ready": it.ready, "dropped_packets": BTreeMap::from_iter(&it.dropped_packets)}));
     let links = status.links.iter().map(|link| {
         json!({
             "from": link.from,
@@ -81,6 +83,7 @@ fn print_as_json(status: &NetworkStatus, parts: &[Part]) -> anyhow::Result<()> {
             "load_bps": link.load_bps,
             "level_bps": link.level_bps,
             "flows": link.flows,
+            "dropped_packets": link.dropped_packets,
         })
     });
     print_json(&json!({
@@ -122,10 +125,11 @@ fn print(status: &NetworkStatus, parts: &[Part]) {
             rate(link.reserved_bps),
             rate(link.load_bps),
             rate(link.level_bps),
+            link.dropped_packets.map_or("-".into(), |packets| packets.to_string()),
         ]
     };
     print_table(
-        ["link", ">flows", ">capacity", ">minimums", ">load", ">φ"],
+        ["link", ">flows", ">capacity", ">minimums", ">load", ">φ", ">dropped"],
         shown.map(|(_, link)| row(link)),
     );
 
@@ -137,14 +141,28 @@ fn print(status: &NetworkStatus, parts: &[Part]) {
     };
     println!();
     let switches = status.switches.iter().map(|it| {
-        [it.name.clone(), it.address.clone(), it.device_id.to_string(), pid(Role::Switch, &it.name)]
+        [
+            it.name.clone(),
+            it.address.clone(),
+            it.device_id.to_string(),
+            pid(Role::Switch, &it.name),
+            causes(it).unwrap_or_default(),
+        ]
     });
-    print_table(["switch", "P4Runtime", ">device", ">pid"], switches);
+    print_table(["switch", "P4Runtime", ">device", ">pid", "dropped"], switches);
     println!();
     let hosts = status.hosts.iter().map(|host| {
-        [host.name.clone(), host.ip.clone(), host.switch.clone(), pid(Role::Agent, &host.name)]
+        [
+            host.name.clone(),
+            host.ip.clone(),
+            host.ip6.clone(),
+            host.switch.clone(),
+            pid(Role::Agent, &host.name),
+            host.dropped_packets.to_string(),
+            host.subnets.join(", "),
+        ]
     });
-    print_table(["host", "ip", "switch", ">agent pid"], hosts);
+    print_table(["host", "ip", "ip6", "switch", ">agent pid", ">dropped", "subnets"], hosts);
     if !status.warnings.is_empty() {
         println!("\nwarning: {}", status.warnings.join("\nwarning: "));
     }

@@ -4,10 +4,12 @@
 mod applications;
 mod attached;
 mod faults;
+mod filters;
 mod flows;
 mod groups;
 mod kernel;
 mod machines;
+mod programs;
 mod runs;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

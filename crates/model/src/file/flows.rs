@@ -84,7 +84,7 @@ fn flow(table: Table) -> Result<Entry, Fault> {
     entry.spec.contract = contract(&table)?;
     entry.spec.demand = table.limit("demand")?.filter(|&demand| demand < Rate::MAX);
     entry.sharing = sharing(&table)?;
-    entry.spec.traffic = table.parsed("match")?.map_or(Traffic::Test, Traffic::Match);
+    entry.spec.traffic = table.parsed("match")?.unwrap_or_default();
     Ok(entry)
 }
 

@@ -1,12 +1,14 @@
 //! `[defaults]`, `[[switch]]`, `[[link]]` and `[[host]]`.
 
-use std::collections::HashSet;
-use std::net::Ipv4Addr;
+use std::collections::{HashMap, HashSet};
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::table::{Fault, Table, name, whole_number};
-use crate::{Attachment, Host, MAX_PORT, Rate, SwitchAddress, SwitchId, Topology, did_you_mean};
+use crate::{
+    Attachment, Host, MAX_PORT, Prefix, Rate, SwitchAddress, SwitchId, Topology, did_you_mean,
+};
 
 const DEFAULT_DELAY: Duration = Duration::from_millis(1);
 
@@ -16,7 +18,8 @@ const PORTS: RangeInclusive<u16> = 0..=MAX_PORT;
 struct Builder {
     topology: Topology,
     ports: HashSet<(SwitchId, u16)>,
-    ips: HashSet<Ipv4Addr>,
+    /// The host that has each address or subnet.
+    owners: HashMap<Prefix, String>,
 }
 
 pub fn read(root: &Table, capacity: Option<Rate>) -> Result<Topology, Fault> {
@@ -35,7 +38,9 @@ pub fn read(root: &Table, capacity: Option<Rate>) -> Result<Topology, Fault> {
         let message = "the file has no [[link]], so there is no network".to_owned();
         return Err(Fault { at: None, message });
     }
-    for table in root.tables("host", &["name", "switch", "capacity", "ip", "port"])? {
+    for table in
+        root.tables("host", &["name", "switch", "capacity", "ip", "ip6", "port", "subnets"])?
+    {
         builder.host(&table)?;
     }
     Ok(builder.topology)
@@ -126,8 +131,23 @@ impl Builder {
             let ip = text.trim().parse::<Ipv4Addr>();
             ip.map_err(|_| format!("{text:?} is not an IPv4 address such as 10.0.0.1"))
         })?;
-        if let Some(ip) = ip.filter(|&ip| !self.ips.insert(ip)) {
-            return Err(table.fault("ip", format!("another host already has the address {ip}")));
+        let ip6 = table.value("ip6", |text| {
+            let ip = text.trim().parse::<Ipv6Addr>();
+            ip.map_err(|_| format!("{text:?} is not an IPv6 address such as fd00::1"))
+        })?;
+        for (key, address) in [("ip", ip.map(Prefix::from)), ("ip6", ip6.map(Prefix::from))] {
+            let Some(address) = address else { continue };
+            if self.owners.insert(address, own_name.clone()).is_some() {
+                let why = format!("another host already has the address {}", address.address());
+                return Err(table.fault(key, why));
+            }
+        }
+        ip6.into_iter().for_each(|ip6| self.topology.set_ip6(&own_name, ip6));
+        for subnet in table.list("subnets", str::parse)?.unwrap_or_default() {
+            if let Some(owner) = self.owners.insert(subnet, own_name.clone()) {
+                return Err(table.fault("subnets", format!("host {owner} already has {subnet}")));
+            }
+            self.topology.add_subnet(&own_name, subnet);
         }
         let port = table.integer("port", PORTS)?;
         self.claim(switch, port).map_err(|why| table.fault("port", why))?;

@@ -9,7 +9,7 @@ use rand::RngExt;
 use tidemark_core::{
     Action, AgentEvent, Core, HostId, Hosts, News, Now, Packet, Saved, Setup, Slots, SwitchEvent,
 };
-use tidemark_model::{Flow, FlowTrace, Rate, Refusal, Scenario, SwitchId};
+use tidemark_model::{Flow, FlowTrace, Prefix, Rate, Refusal, Scenario, SwitchId};
 use tidemark_protocols::Protocol;
 use tidemark_protocols::message::{Kind, Sweep};
 use tidemark_wire::Time;
@@ -32,6 +32,10 @@ const HOSTS: [HostId; 2] = [HostId(0), HostId(1)];
 impl Hosts for TwoHosts {
     fn switches(&self) -> Vec<SwitchId> {
         vec![SwitchId(0); HOSTS.len()]
+    }
+
+    fn addresses(&self, _host: HostId) -> &[Prefix] {
+        &[]
     }
 
     fn ends(&self, _flow: &Flow) -> Result<[HostId; 2], String> {
@@ -86,6 +90,7 @@ impl Controller {
             switch_delay: Duration::ZERO,
             opening_lead: Duration::ZERO,
             paused: true,
+            has_filters: true,
             trusting: true,
         };
         let restarts = options.faults.iter().any(|(_, fault)| *fault == Fault::RestartController);

@@ -13,6 +13,7 @@ use tidemark_proto::control::v1::{FlowState, FlowStatus, GroupStatus, LinkStatus
 use tidemark_report::text;
 
 use super::state::{REMEMBERED, State};
+use crate::drops::{causes, losses};
 use crate::output::{indented, rate};
 
 const COLOURS: [Color; 6] =
@@ -96,7 +97,11 @@ fn summary(state: &State) -> Line<'static> {
 fn notes(state: &State) -> Vec<Line<'_>> {
     let trouble = state.trouble.iter().map(|trouble| trouble.as_str().red().into());
     let warnings = state.now.status.warnings.iter().map(|note| note.as_str().yellow().into());
-    trouble.chain(warnings).collect()
+    let drops = state.now.status.switches.iter();
+    let drops = drops.filter_map(|switch| Some(format!("at {}: {}", switch.name, causes(switch)?)));
+    let drops =
+        drops.reduce(|all, one| all + "; " + &one).map(|all| format!("dropped {all}").dim().into());
+    trouble.chain(warnings).chain(drops).collect()
 }
 
 fn chart(area: Rect, buffer: &mut Buffer, state: &State, shown: Range<usize>) {
@@ -199,6 +204,7 @@ fn path(flow: &FlowStatus) -> Line<'_> {
         FlowState::Silent => Some("silent"),
         _ => None,
     };
+    line.extend(losses(flow).map(|losses| format!("{losses}: ").yellow()));
     line.extend(state.into_iter().chain(flow.problem.as_deref()).map(|s| format!("{s}: ").red()));
     let mut marks = flow.marks();
     for (index, switch) in flow.path.iter().enumerate() {
@@ -241,7 +247,9 @@ fn load(link: &LinkStatus) -> Line<'static> {
     };
     let full = ((share * BAR_WIDTH as f64).round() as usize).min(BAR_WIDTH);
     let (bar, rest) = ("━".repeat(full).fg(colour), "·".repeat(BAR_WIDTH - full).dim());
-    vec![format!(" {:3.0}% ", share * 100.0).into(), bar, rest].into()
+    let dropped = link.dropped_packets.filter(|&packets| packets > 0);
+    let dropped = dropped.map(|packets| format!(" {packets} dropped")).unwrap_or_default().yellow();
+    vec![format!(" {:3.0}% ", share * 100.0).into(), bar, rest, dropped].into()
 }
 
 #[cfg(test)]
