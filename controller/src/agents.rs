@@ -6,15 +6,16 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use tidemark_core::{AgentEvent, End, FlowOrder, Orders};
 use tidemark_proto::control::internal::agents_server::{Agents, AgentsServer};
-use tidemark_proto::control::internal::{self as wire, AgentReport, Hello, Settings};
+use tidemark_proto::control::internal::{self as wire, AgentReport, Fitness, Hello, Settings};
 use tidemark_protocols::wire::FlowId;
-use tidemark_rpc::MAX_MESSAGE;
+use tidemark_rpc::{Caller, MAX_MESSAGE};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::access::check_agent;
 use crate::driver::{Input, Seat};
 use crate::layout::Layout;
 use crate::options::Options;
@@ -49,11 +50,12 @@ impl AgentApi {
         Routes::new(AgentsServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE))
     }
 
-    fn seat_for(&self, hello: &Hello) -> Result<Seat, Status> {
+    fn seat_for(&self, hello: &Hello, caller: Option<Caller>) -> Result<Seat, Status> {
         let (name, release) = (&hello.host, env!("CARGO_PKG_VERSION"));
         let host = self.layout.host_named(name).ok_or_else(|| {
             Status::failed_precondition(format!("the scenario has no host called {name}"))
         })?;
+        check_agent(caller, self.layout.host(host), &self.layout, self.views.post.is_some())?;
         if hello.release != release {
             return Err(Status::failed_precondition(format!(
                 "the agent is release {}, and the controller is {release}",
@@ -68,15 +70,20 @@ impl AgentApi {
 impl Agents for AgentApi {
     type AttachStream = Answers<wire::Orders>;
 
+    async fn ping(&self, _: Request<wire::Nothing>) -> Result<Response<Fitness>, Status> {
+        Ok(Response::new(Fitness { fit: self.views.mandate.holds() }))
+    }
+
     async fn attach(
         &self,
         request: Request<Streaming<AgentReport>>,
     ) -> Result<Response<Self::AttachStream>, Status> {
-        let mut reports = request.into_inner();
+        let (caller, mut reports) = (Caller::of(&request), request.into_inner());
         let hello = reports.message().await?.and_then(|report| report.hello);
         let hello =
             hello.ok_or_else(|| Status::invalid_argument("an agent starts with a hello"))?;
-        let (seat, Views { driver, board, .. }) = (self.seat_for(&hello)?, self.views.clone());
+        let (seat, Views { driver, board, .. }) =
+            (self.seat_for(&hello, caller)?, self.views.clone());
         let Hello { pid, can_shape, flows, .. } = hello;
 
         // The core sends no more orders until the last have been taken.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use tidemark_core::{Error, Event};
 use tidemark_model::Topology;
+use tidemark_proto::control::internal::peers_server::PeersServer;
 use tidemark_proto::control::internal::supervision_server::{Supervision, SupervisionServer};
 use tidemark_proto::control::internal::{
     Losses, Noted, Observation, RecordRequest, StartRequest, Started,
@@ -15,8 +16,10 @@ use tidemark_rpc::{MAX_MESSAGE, unix_time};
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::service::Routes;
+use tonic::service::interceptor::InterceptedService;
 use tonic::{Code, Request, Response, Status};
 
+use crate::access::operators_only;
 use crate::agents::{AgentApi, Answers};
 use crate::driver::Input;
 use crate::requests;
@@ -33,10 +36,13 @@ pub(crate) fn all_services(
 ) -> Routes {
     let budget = Mutex::new(Budget { spent_until: Instant::now() });
     let control = ControlApi { views: views.clone(), topology, budget };
+    let control = ControlServer::new(control).max_decoding_message_size(MAX_MESSAGE);
+    let peers = PeersServer::new(views.clone()).max_decoding_message_size(MAX_MESSAGE);
     agents
         .routes()
-        .add_service(ControlServer::new(control).max_decoding_message_size(MAX_MESSAGE))
-        .add_service(SupervisionServer::new(views.clone()))
+        .add_service(InterceptedService::new(control, operators_only))
+        .add_service(InterceptedService::new(peers, operators_only))
+        .add_service(SupervisionServer::with_interceptor(views.clone(), operators_only))
 }
 
 fn to_status(error: Error) -> Status {
@@ -48,7 +54,8 @@ fn to_status(error: Error) -> Status {
         Error::SwitchFull { .. } | Error::NetworkFull { .. } | Error::Busy { .. } => {
             Code::ResourceExhausted
         }
-        Error::SwitchRefused { .. } | Error::Store(_) => Code::Internal,
+        Error::StoreAway(_) => Code::Aborted,
+        Error::SwitchRefused { .. } | Error::Store(_) | Error::Diverged { .. } => Code::Internal,
     };
     Status::new(code, error.to_string())
 }
@@ -106,6 +113,7 @@ impl Control for ControlApi {
         &self,
         _: Request<api::ListGroupsRequest>,
     ) -> Result<Response<api::ListGroupsResponse>, Status> {
+        self.views.look_around(false).await;
         let listing = self.views.board.ask(|board| board.list_flows(unix_time(), |_, _| None));
         let groups = listing.await.ok_or_else(ending)?.groups;
         Ok(Response::new(api::ListGroupsResponse { groups }))

@@ -1,7 +1,7 @@
 //! The thread that runs the core: it brings it events, and hands its actions to those who carry them
 //! out. It decides nothing, and waits for nothing but the next event.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,10 +15,11 @@ use tidemark_model::{Edit, SwitchId};
 use tidemark_protocols::message::Sweep;
 use tidemark_rpc::unix_time;
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 
 use crate::board::BoardHandle;
-use crate::p4runtime::{self, Connection, Dialect, Target};
+use crate::cluster::Post;
+use crate::p4runtime::{self, Connection, Dialect, Mandate, Target};
 use crate::store::Store;
 
 /// How long news that nobody waits for is gathered, so that the board seldom wakes.
@@ -66,7 +67,10 @@ type Reply = oneshot::Sender<Result<(), Error>>;
 pub(crate) enum Input {
     Event(Event),
     Request(Vec<Edit>, Reply),
-    Switch(SwitchId, p4runtime::Event),
+    /// From the task that keeps the connection.
+    Switch(SwitchId, tokio::task::Id, p4runtime::Event),
+    /// The switches to be the primary of from now on.
+    Own(BTreeSet<SwitchId>),
     /// Orders for this host go here from now on.
     Seat(Seat, mpsc::Sender<Orders>),
     Agent(Seat, AgentEvent),
@@ -107,6 +111,9 @@ pub(crate) struct Parts {
     pub store: Store,
     pub board: BoardHandle,
     pub loss: Loss,
+    /// `None` for a controller that has all switches to itself.
+    pub post: Option<Post>,
+    pub mandate: Mandate,
 }
 
 /// Ends the thread when it is dropped.
@@ -128,7 +135,11 @@ pub(crate) fn spawn(
     let driver = Driver {
         parts,
         handle: handle.clone(),
-        switches: targets.iter().map(|_| None).collect(),
+        switches: targets
+            .into_iter()
+            .map(|target| Switch { target, keeper: None, connection: None })
+            .collect(),
+        keepers: JoinSet::new(),
         agents: HashMap::new(),
         replies: HashMap::new(),
         tickets: 0,
@@ -138,7 +149,7 @@ pub(crate) fn spawn(
     };
     // With one thread, reports that arrive together are all read before a link answers.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let run = move || _ = ended.send(runtime.block_on(driver.run(inputs, targets)));
+    let run = move || _ = ended.send(runtime.block_on(driver.run(inputs)));
     std::thread::Builder::new().name("links".into()).spawn(run)?;
     let stopper = Stopper(handle.clone());
     Ok((handle, async move {
@@ -147,10 +158,18 @@ pub(crate) fn spawn(
     }))
 }
 
+struct Switch {
+    target: Target,
+    /// Set while it is our own.
+    keeper: Option<AbortHandle>,
+    connection: Option<Connection>,
+}
+
 struct Driver {
     parts: Parts,
     handle: DriverHandle,
-    switches: Vec<Option<Connection>>,
+    switches: Vec<Switch>,
+    keepers: JoinSet<anyhow::Result<()>>,
     agents: HashMap<HostId, (Seat, mpsc::Sender<Orders>)>,
     replies: HashMap<Ticket, Reply>,
     tickets: u64,
@@ -161,16 +180,10 @@ struct Driver {
 }
 
 impl Driver {
-    async fn run(
-        mut self,
-        mut inputs: mpsc::UnboundedReceiver<Input>,
-        targets: Vec<Target>,
-    ) -> anyhow::Result<()> {
-        let (mut connections, mut arrived) = (JoinSet::new(), Vec::new());
-        for (switch, target) in (0..).map(SwitchId).zip(targets) {
-            let (dialect, handle) = (self.parts.dialect.clone(), self.handle.clone());
-            let tell = move |event| handle.tell(Input::Switch(switch, event));
-            connections.spawn(p4runtime::keep_connected(target, dialect, tell));
+    async fn run(mut self, mut inputs: mpsc::UnboundedReceiver<Input>) -> anyhow::Result<()> {
+        let mut arrived = Vec::new();
+        if self.parts.post.is_none() {
+            arrived.push(Input::Own((0..self.switches.len() as u32).map(SwitchId).collect()));
         }
         loop {
             let now = self.parts.clock.now();
@@ -191,7 +204,10 @@ impl Driver {
             tokio::select! {
                 biased;
                 _ = inputs.recv_many(&mut arrived, EVENTS_AT_ONCE) => {}
-                Some(ended) = connections.join_next() => return ended?,
+                Some(ended) = self.keepers.join_next() => match ended {
+                    Err(error) if error.is_cancelled() => {}
+                    ended => return ended?,
+                },
                 () = tokio::time::sleep_until(due.into()) => {}
             }
         }
@@ -205,8 +221,12 @@ impl Driver {
                 self.replies.insert(Ticket(self.tickets), reply);
                 Event::Request(Ticket(self.tickets), changes)
             }
-            Input::Switch(_, p4runtime::Event::Packet(_)) if self.parts.loss.strikes() => return,
-            Input::Switch(switch, event) => Event::Switch(switch, self.translate(switch, event)),
+            Input::Switch(.., p4runtime::Event::Packet(_)) if self.parts.loss.strikes() => return,
+            Input::Switch(switch, task, event) => match &self.switches[switch.index()].keeper {
+                Some(it) if it.id() == task => Event::Switch(switch, self.translate(switch, event)),
+                _ => return,
+            },
+            Input::Own(switches) => return self.own(now, &switches),
             Input::Seat(seat, orders) => {
                 return drop(self.agents.insert(seat.host, (seat, orders)));
             }
@@ -221,10 +241,26 @@ impl Driver {
         self.parts.core.handle(now, event);
     }
 
+    fn own(&mut self, now: Now, ours: &BTreeSet<SwitchId>) {
+        for (id, switch) in (0..).map(SwitchId).zip(&mut self.switches) {
+            if let Some(keeper) = switch.keeper.take_if(|_| !ours.contains(&id)) {
+                keeper.abort();
+                switch.connection = None;
+                self.parts.core.handle(now, Event::Switch(id, SwitchEvent::Lost));
+            } else if switch.keeper.is_none() && ours.contains(&id) {
+                let (Parts { dialect, mandate, .. }, handle) = (&self.parts, self.handle.clone());
+                let tell = move |event| handle.tell(Input::Switch(id, tokio::task::id(), event));
+                let (target, dialect) = (switch.target.clone(), dialect.clone());
+                let keeping = p4runtime::keep_connected(target, dialect, mandate.clone(), tell);
+                switch.keeper = Some(self.keepers.spawn(keeping));
+            }
+        }
+    }
+
     fn translate(&mut self, switch: SwitchId, event: p4runtime::Event) -> SwitchEvent {
         match event {
             p4runtime::Event::Connected { connection, resumed } => {
-                self.switches[switch.index()] = Some(connection);
+                self.switches[switch.index()].connection = Some(connection);
                 for _ in (0..WARM_UP_PACKETS).filter(|_| !resumed) {
                     self.command(switch, Packet::new(None, None, Sweep { word: 0 }));
                 }
@@ -232,7 +268,7 @@ impl Driver {
             }
             p4runtime::Event::Written(refused) => SwitchEvent::Written(refused),
             p4runtime::Event::Lost => {
-                self.switches[switch.index()] = None;
+                self.switches[switch.index()].connection = None;
                 SwitchEvent::Lost
             }
             p4runtime::Event::Packet(packet) => {
@@ -249,16 +285,16 @@ impl Driver {
         match action {
             Action::Command(switch, command) => self.command(switch, command),
             Action::Write(switch, write) => {
-                if let Some(connection) = &self.switches[switch.index()] {
+                if let Some(connection) = &self.switches[switch.index()].connection {
                     connection.write(write);
                 }
             }
-            Action::Store(records) => {
+            Action::Store(decision) => {
                 let handle = self.handle.clone();
-                self.parts.store.write(records, move |outcome| {
-                    handle.tell(Input::Event(Event::Stored(outcome)));
-                });
+                let done = move |outcome| handle.tell(Input::Event(Event::Stored(outcome)));
+                (self.parts.store)(decision, Box::new(done));
             }
+            Action::Letter(letter) => self.parts.post.iter().for_each(|post| post.send(&letter)),
             // The board must know of a change before an agent reports on it, or a client asks.
             Action::Orders(host, orders) => {
                 self.post_news();
@@ -281,7 +317,7 @@ impl Driver {
     }
 
     fn command(&mut self, switch: SwitchId, command: Packet) {
-        if let Some(connection) = &self.switches[switch.index()]
+        if let Some(connection) = &self.switches[switch.index()].connection
             && !self.parts.loss.strikes()
             && let Some(packet) = self.parts.dialect.command(&self.parts.core, command)
         {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tidemark_core::Setup;
+use tidemark_etcd::Etcd;
 use tidemark_model::{Network, Rate, Scenario};
 use tidemark_p4::Pipeline;
 use tidemark_protocols::{Protocol, SwitchSpeed};
@@ -21,6 +22,14 @@ const OPENING_LEAD: Duration = Duration::from_millis(100);
 /// The fair rate of each flow, by name, at a time of the scenario. It is for listings only.
 pub type Judge = fn(&Network, Duration) -> Vec<(String, Rate)>;
 
+/// Where the state is kept.
+pub enum State {
+    /// A second controller with the same folder is a standby.
+    Folder(PathBuf),
+    /// All controllers with the same state share the switches. The others reach this one at `address`.
+    Etcd { etcd: Etcd, address: Address },
+}
+
 pub struct Options {
     pub scenario: Scenario,
     pub layout: Layout,
@@ -29,11 +38,10 @@ pub struct Options {
     pub switch_speed: SwitchSpeed,
     pub protocol: &'static Protocol,
     pub pipeline: Pipeline,
-    /// The folder of the store. A second controller with the same folder is a standby.
-    pub state: PathBuf,
+    pub state: State,
     /// The Unix socket of the control API, which agents may use too.
     pub socket: PathBuf,
-    /// Another address for agents.
+    /// Another address for agents. With etcd, it is for clients and other controllers too.
     pub listen: Option<Address>,
     pub metrics: Option<Address>,
     pub security: Security,
@@ -65,8 +73,13 @@ impl Options {
             opening_lead: OPENING_LEAD,
             paused: self.paused,
             trusting: false,
+            shared: self.is_shared(),
         };
         Ok((setup, Arc::new(dialect)))
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        matches!(self.state, State::Etcd { .. })
     }
 
     pub(crate) fn targets(&self) -> anyhow::Result<Vec<Target>> {

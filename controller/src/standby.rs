@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use crate::p4runtime::{Target, wait_for_vacancy};
-use crate::store::Store;
+use crate::store::{Store, file};
 
 /// A dying leader's streams may close a moment before its lock on the store is released.
 const LOCK_RETRY: Duration = Duration::from_millis(20);
@@ -22,7 +22,7 @@ pub(crate) async fn wait_for_store(
     scenario: &Scenario,
     targets: &[Target],
 ) -> anyhow::Result<(Store, Saved)> {
-    if let Some(opened) = Store::open(folder, scenario)? {
+    if let Some(opened) = file::open(folder, scenario)? {
         return Ok(opened);
     }
     tracing::info!("another controller leads; standing by");
@@ -41,7 +41,7 @@ pub(crate) async fn wait_for_store(
     }
     loop {
         vacancy.notified().await;
-        if let Some(opened) = Store::open(folder, scenario)? {
+        if let Some(opened) = file::open(folder, scenario)? {
             tracing::info!("taking over");
             return Ok(opened);
         }

@@ -22,6 +22,11 @@ pub mod p4 {
     }
 }
 
+/// The part of etcd's API that Tidemark uses.
+pub mod etcd {
+    tonic::include_proto!("etcdserverpb");
+}
+
 pub mod google {
     pub mod rpc {
         tonic::include_proto!("google.rpc");

@@ -2,6 +2,7 @@
 //!
 //! It follows the core's news on a thread of its own. No rate depends on anything here.
 
+mod glance;
 mod listing;
 mod recording;
 mod seen;
@@ -11,7 +12,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use tidemark_core::{HostId, News, SwitchSlot};
+use tidemark_core::{HostId, News, Peer, SwitchSlot};
 use tidemark_model::{Level, LinkId, Network, Rate, SwitchId};
 use tidemark_proto::control::internal::{AgentReport, FlowSample, Losses, Observation};
 use tidemark_proto::control::v1::{ListFlowsResponse, NetworkStatus, SwitchStatus};
@@ -19,6 +20,8 @@ use tidemark_protocols::wire::FlowId;
 use tokio::sync::{oneshot, watch};
 
 use crate::options::Options;
+use glance::Others;
+pub(crate) use glance::{Glance, Marking};
 use listing::Listing;
 use recording::Recorders;
 use seen::{Seen, SeenFlows};
@@ -64,6 +67,9 @@ pub struct Board {
     recent_latencies: VecDeque<Duration>,
     latency_histogram: Histogram,
     recorders: Recorders,
+    others: Others,
+    /// Why changes cannot be stored.
+    store_away: Option<String>,
 }
 
 impl Board {
@@ -90,6 +96,8 @@ impl Board {
             recent_latencies: VecDeque::new(),
             latency_histogram: Histogram::new(exponential_buckets(0.000_125, 2.0, 14)),
             recorders: Recorders::new(topology),
+            others: Others::new(options),
+            store_away: None,
             network,
         }
     }
@@ -109,9 +117,17 @@ impl Board {
     pub fn handle_news(&mut self, at: Duration, news: News) {
         match news {
             News::Began(origin) => _ = self.origin.send_replace(Some(origin)),
+            News::Decided(number) => self.recorders.decision(number),
+            News::StoreAway(why) => {
+                match &why {
+                    Some(why) => tracing::warn!("{why}; changes are refused until it does"),
+                    None => tracing::warn!("etcd answers again"),
+                }
+                self.store_away = why;
+            }
             News::Changed { at, time, change } => {
                 self.network.edit(time, &change).expect("the core has made the same change");
-                self.recorders.change(at, &change);
+                self.recorders.decided(at, &change);
             }
             News::Skipped(at, why) => {
                 tracing::warn!("skipping the scenario's step at {at:?}: {why}")
@@ -233,6 +249,50 @@ impl Board {
         links
     }
 
+    /// Whether we have the agent of a flow's source, and its first switch.
+    fn first_hand(&self, seen: &Seen) -> [bool; 2] {
+        let first = self.network.flow(&seen.name).map(|flow| flow.route.first.index());
+        [self.agents.contains_key(&seen.hosts[0]), first.is_some_and(|it| self.switches[it].ready)]
+    }
+
+    /// `now` is the Unix time.
+    pub(crate) fn glance(&self, now: Duration) -> Glance {
+        let topology = self.network.topology();
+        let is_ours = |switch: &SwitchId| self.switches[switch.index()].ready;
+        let level = |link: LinkId| Some((link, self.levels[link.index()]?));
+        let links = topology.link_ids().filter(|&link| is_ours(&topology.link(link).from));
+        let sighting = |seen: &Seen| Some((seen.id, seen.sighting(now, self.first_hand(seen))?));
+        let switches = topology.switch_ids().filter(is_ours);
+        Glance {
+            pid: std::process::id(),
+            switches: switches.map(|id| (id, self.refusals.get(&id).cloned())).collect(),
+            agents: self.agents.iter().map(|(host, &(_, pid))| (host.0, pid)).collect(),
+            levels: links.filter_map(level).collect(),
+            flows: self.flows.running().filter_map(sighting).collect(),
+            change_reports: self.change_reports,
+            marks: Vec::new(),
+        }
+    }
+
+    /// Takes each other controller's glance, as JSON, unless it gave none. Returns their marks.
+    pub(crate) fn absorb(&mut self, answers: Vec<(Peer, Option<String>)>) -> Vec<Marking> {
+        let (levels, flows, marks) = self.others.replace(answers);
+        let topology = self.network.topology();
+        for (link, level) in levels.into_iter().filter(|it| it.0.index() < topology.links().len()) {
+            if !self.switches[topology.link(link).from.index()].ready {
+                self.levels[link.index()] = Some(level);
+            }
+        }
+        self.flows.all_mut().for_each(|seen| seen.delivered_elsewhere = None);
+        for (id, sighting) in flows {
+            let first_hand = self.flows.get(id).map(|seen| self.first_hand(seen));
+            if let (Some(seen), Some(first_hand)) = (self.flows.get_mut(id), first_hand) {
+                seen.absorb(sighting, first_hand);
+            }
+        }
+        marks
+    }
+
     /// `now` is the Unix time, and `mark` gives a flow's marking bit at a link.
     pub fn list_flows(
         &self,
@@ -247,14 +307,18 @@ impl Board {
     pub fn status(&self) -> NetworkStatus {
         let mut latencies = Vec::from(self.recent_latencies.clone());
         latencies.sort_unstable();
-        let pid = |host| self.agents.get(&host).map(|&(_, pid)| pid);
+        let pid = |host| self.agents.get(&host).map(|&(_, pid)| pid).or(self.others.agent(host));
         let mut status = NetworkStatus {
             switches: self.switches.clone(),
             change_reports: self.change_reports,
             loop_latency_s: latencies.get(latencies.len() / 2).map(Duration::as_secs_f64),
             ..self.listing.status(&self.network, &self.flows, &self.levels, pid)
         };
-        status.warnings = listing::warnings(&status, &self.network, &self.flows, &self.refusals);
+        let mut refusals = self.refusals.clone();
+        let mut warnings = self.others.add_to(&mut status, &mut refusals);
+        warnings.extend(self.store_away.iter().map(|why| format!("{why}, so changes are refused")));
+        warnings.extend(listing::warnings(&status, &self.network, &self.flows, &refusals));
+        status.warnings = warnings;
         status.warnings.extend_from_slice(&self.losses.warnings);
         for (link, &packets) in status.links.iter_mut().zip(&self.losses.dropped_by_links) {
             link.dropped_packets = Some(packets);

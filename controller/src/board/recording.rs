@@ -19,13 +19,15 @@ pub(super) struct Recorders {
     /// Emulated wires follow these.
     wires: Vec<Wire>,
     pending: Observation,
+    /// The last decision, and how many of its changes have been told.
+    decided: (u64, u32),
 }
 
 impl Recorders {
     pub fn new(topology: &Topology) -> Self {
         let wire = |link: &Link| Wire { capacity_bps: link.capacity.bps(), cut: false };
         let wires = topology.links().iter().map(wire).collect();
-        Self { listeners: Vec::new(), wires, pending: Observation::default() }
+        Self { listeners: Vec::new(), wires, pending: Observation::default(), decided: (0, 0) }
     }
 
     pub fn add(&mut self, samples: bool) -> mpsc::Receiver<Observation> {
@@ -46,11 +48,26 @@ impl Recorders {
         self.pending.wires.clone_from(&self.wires);
     }
 
+    pub fn decision(&mut self, number: u64) {
+        self.decided = (number, 0);
+    }
+
+    /// The next change of the last decision.
+    pub fn decided(&mut self, at: Duration, change: &Edit) {
+        self.decided.1 += 1;
+        self.add_change(at, change, self.decided);
+    }
+
+    /// A change that only this controller knows of.
     pub fn change(&mut self, at: Duration, change: &Edit) {
+        self.add_change(at, change, (0, 0));
+    }
+
+    fn add_change(&mut self, at: Duration, change: &Edit, (decision, place): (u64, u32)) {
         if let Some(pending) = self.wanted()
             && let Ok(change) = serde_json::to_string(change)
         {
-            pending.changes.push(MadeChange { at: at.as_nanos() as u64, change });
+            pending.changes.push(MadeChange { at: at.as_nanos() as u64, change, decision, place });
         }
     }
 
@@ -80,7 +97,8 @@ impl Recorders {
         let wires = Observation { wires: all.wires.clone(), ..Observation::default() };
         self.listeners.retain(|(listener, samples)| {
             let observation = if *samples { &all } else { &wires };
-            *observation == Observation::default() || listener.try_send(observation.clone()).is_ok()
+            let numbered = || Observation { decisions: self.decided.0, ..observation.clone() };
+            *observation == Observation::default() || listener.try_send(numbered()).is_ok()
         });
     }
 }

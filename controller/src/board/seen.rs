@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tidemark_core::{HostId, Started, SwitchSlot};
 use tidemark_model::{Change, FlowUpdate, Network, Rate, SwitchId};
 use tidemark_protocols::wire::FlowId;
@@ -32,9 +33,42 @@ pub(super) struct Seen {
     deliveries: VecDeque<(Duration, u64)>,
     /// The Unix time from which deliveries reflect the allowed rate.
     steady_from: Duration,
+    /// As another controller has counted it.
+    pub delivered_elsewhere: Option<Rate>,
+}
+
+/// A flow's allowed rate, its demand, its problem and its drops.
+type FromSource = (Option<Rate>, Option<Rate>, Option<String>, u64);
+
+/// The parts of a [`Seen`] that one controller hears at first hand.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Sighting {
+    source: Option<FromSource>,
+    /// From its first switch.
+    silent: Option<bool>,
+    delivered: Option<Rate>,
 }
 
 impl Seen {
+    /// `None` if we have neither its source's agent, nor its first switch, nor counts of its bytes.
+    pub fn sighting(&self, now: Duration, [has_source, has_first]: [bool; 2]) -> Option<Sighting> {
+        let sighting = Sighting {
+            source: has_source
+                .then(|| (self.allowed, self.demand, self.problem.clone(), self.dropped_at_host)),
+            silent: has_first.then_some(self.silent),
+            delivered: self.counted(now).filter(|&rate| rate > Rate::ZERO),
+        };
+        (sighting != Sighting::default()).then_some(sighting)
+    }
+
+    pub fn absorb(&mut self, sighting: Sighting, [has_source, has_first]: [bool; 2]) {
+        if let Some(source) = sighting.source.filter(|_| !has_source) {
+            (self.allowed, self.demand, self.problem, self.dropped_at_host) = source;
+        }
+        self.silent = sighting.silent.filter(|_| !has_first).unwrap_or(self.silent);
+        self.delivered_elsewhere = self.delivered_elsewhere.max(sighting.delivered);
+    }
+
     /// A flow starts at its minimum, and a silent one is policed at it, whatever it last heard.
     pub fn allowed(&self, min: Rate) -> Rate {
         self.allowed.filter(|_| !self.silent).unwrap_or(min)
@@ -60,6 +94,10 @@ impl Seen {
 
     /// At the Unix time `now`.
     pub fn delivered(&self, now: Duration) -> Option<Rate> {
+        self.delivered_elsewhere.or(self.counted(now))
+    }
+
+    fn counted(&self, now: Duration) -> Option<Rate> {
         let (&(from, before), &(to, after)) = (self.deliveries.front()?, self.deliveries.back()?);
         let time = to.checked_sub(from).filter(|time| !time.is_zero())?;
         let usual_gap = time / (self.deliveries.len() as u32 - 1);
@@ -103,6 +141,7 @@ impl SeenFlows {
             problem: None,
             deliveries: VecDeque::new(),
             steady_from: Duration::ZERO,
+            delivered_elsewhere: None,
         };
         self.by_id.insert(id, seen);
     }
@@ -119,8 +158,16 @@ impl SeenFlows {
         self.by_id.remove(&id);
     }
 
+    pub fn get(&self, id: FlowId) -> Option<&Seen> {
+        self.by_id.get(&id)
+    }
+
     pub fn get_mut(&mut self, id: FlowId) -> Option<&mut Seen> {
         self.by_id.get_mut(&id)
+    }
+
+    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut Seen> {
+        self.by_id.values_mut()
     }
 
     pub fn named(&self, name: &str) -> Option<&Seen> {

@@ -16,7 +16,7 @@ use super::dialect::Dialect;
 use super::errors::{UpdateError, failed_updates};
 use super::mirror::Mirror;
 use super::rows::clone_session;
-use super::session::{Inbox, Outbox, Session, Target, plain};
+use super::session::{Inbox, Mandate, Outbox, Session, Target, plain};
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_millis(200);
@@ -67,16 +67,17 @@ struct Rejected {
 pub(crate) async fn keep_connected(
     target: Target,
     dialect: Arc<Dialect>,
+    mandate: Mandate,
     tell: impl Fn(Event),
 ) -> anyhow::Result<()> {
     // A controller that started later outbids one that started earlier.
-    let bid = tidemark_rpc::unix_time().as_millis() as u64;
+    let mut bid = tidemark_rpc::unix_time().as_millis() as u64;
     let (mut retry, mut last_failure) = (Duration::ZERO, String::new());
     loop {
         tokio::time::sleep(retry).await;
-        let error = match Session::lead(&target, bid).await {
+        let error = match Session::lead(&target, bid, &mandate).await {
             Ok((session, mut inbox)) => {
-                retry = Duration::ZERO;
+                (retry, bid) = (Duration::ZERO, session.winning_bid());
                 let mut switch = Switch { name: &target.name, dialect: &dialect, session };
                 let error = tokio::select! {
                     Err(error) = switch.serve(&tell) => error,

@@ -25,7 +25,7 @@ pub use dialect::{Dialect, is_for_link};
 pub use errors::UpdateError;
 pub use mirror::{Mirror, Plan};
 pub use rows::clone_session;
-pub(crate) use session::{Target, wait_for_vacancy};
+pub(crate) use session::{Mandate, Target, wait_for_vacancy};
 
 /// Checks that a pipeline has the tables, meters and packet headers that the controller uses, and all
 /// that the scenario's hosts and flows need.

@@ -1,5 +1,7 @@
 //! One connection to a switch: arbitration, the pipeline, reads and writes.
 
+use std::time::Instant;
+
 use anyhow::{Context, bail};
 use tidemark_proto::p4::v1::entity::Entity;
 use tidemark_proto::p4::v1::get_forwarding_pipeline_config_request::ResponseType;
@@ -9,7 +11,7 @@ use tidemark_proto::p4::v1::{
     stream_message_response,
 };
 use tidemark_rpc::MAX_MESSAGE;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status, Streaming};
@@ -24,6 +26,24 @@ pub(crate) struct Target {
     pub name: String,
     pub endpoint: Endpoint,
     pub device_id: u64,
+}
+
+/// A controller's right to its switches.
+#[derive(Clone)]
+pub(crate) enum Mandate {
+    /// It has the only store, but another primary may be a controller with another.
+    Sole,
+    /// They are its own until this time, which each renewal of its lease moves on.
+    Lease(watch::Receiver<Instant>),
+}
+
+impl Mandate {
+    pub fn holds(&self) -> bool {
+        match self {
+            Self::Sole => true,
+            Self::Lease(until) => Instant::now() < *until.borrow(),
+        }
+    }
 }
 
 /// The sending half of a switch's stream.
@@ -121,12 +141,23 @@ impl Session {
     }
 
     /// Connects, and waits to be the primary. A controller that bid higher is left alone for as
-    /// long as it is there.
-    pub async fn lead(target: &Target, bid: u64) -> anyhow::Result<(Self, Inbox)> {
+    /// long as it is there, unless a lease says that the switch is ours.
+    pub async fn lead(
+        target: &Target,
+        bid: u64,
+        mandate: &Mandate,
+    ) -> anyhow::Result<(Self, Inbox)> {
         let (mut session, mut inbox) = Self::connect(target, bid).await?;
         loop {
             match next_arbitration(&mut inbox).await? {
                 (Code::Ok, _) => return Ok((session, inbox)),
+                // Somebody has bid higher since. Without a lease, we may be the one who is out of date.
+                (Code::NotFound | Code::AlreadyExists, highest)
+                    if matches!(mandate, Mandate::Lease(_)) =>
+                {
+                    anyhow::ensure!(mandate.holds(), "another controller has taken it over");
+                    session.bid(highest.saturating_add(1));
+                }
                 (Code::NotFound, highest) => session.bid(highest.saturating_add(1)),
                 (Code::AlreadyExists, _) => tracing::warn!(
                     "{} has another primary controller; waiting for it to go",
@@ -135,6 +166,10 @@ impl Session {
                 (code, _) => bail!("it answered our arbitration with {code:?}"),
             }
         }
+    }
+
+    pub fn winning_bid(&self) -> u64 {
+        self.election_id.high
     }
 
     /// Whether the switch runs our pipeline already.

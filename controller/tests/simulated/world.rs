@@ -9,8 +9,8 @@ use rand_pcg::Pcg64Mcg;
 use tidemark_controller::p4runtime::Dialect;
 use tidemark_controller::{Board, HostPlan, Layout, Options};
 use tidemark_core::{
-    Action, AgentEvent, Core, Error, Event, HostId, News, Now, Record, Saved, Setup, SwitchEvent,
-    Ticket,
+    Action, AgentEvent, Core, Decision, Error, Event, HostId, News, Now, Saved, Setup, StoreError,
+    SwitchEvent, Ticket,
 };
 use tidemark_model::{Edit, LinkId, Network, Rate, Scenario, SwitchId};
 use tidemark_p4::{CPU_PORT, Pipeline};
@@ -105,7 +105,7 @@ impl World {
             switch_speed: SwitchSpeed::Fast,
             protocol: Protocol::of(&scenario).unwrap(),
             pipeline,
-            state: Default::default(),
+            state: tidemark_controller::State::Folder(Default::default()),
             socket: Default::default(),
             listen: None,
             metrics: None,
@@ -291,7 +291,8 @@ impl World {
                 self.in_this_session(id, LATENCY, move |world| world.arrive(id, CPU_PORT, &frame));
             }
             Action::Write(id, write) => self.write(id, &write),
-            Action::Store(records) => self.store(records),
+            Action::Store(decision) => self.store(decision),
+            Action::Letter(_) => unreachable!("it has no peers"),
             Action::Orders(host, orders) => {
                 let (count, longest) = self.orders_sent.entry(host).or_default();
                 let named = orders.flows.len() + orders.stop.len() + orders.forget.len();
@@ -351,14 +352,15 @@ impl World {
         });
     }
 
-    fn store(&mut self, records: Vec<Record>) {
+    fn store(&mut self, decision: Decision) {
         let (fails, delays) =
             (self.rng.random_bool(self.trouble.disk_failures), [(); 2].map(|()| self.slowly()));
         self.in_this_life(delays[0], move |world| {
             if !fails || world.rng.random() {
-                records.into_iter().for_each(|record| world.disk.add(record));
+                world.disk.add_decision(decision);
             }
-            let outcome = if fails { Err("the disk is full".into()) } else { Ok(()) };
+            let outcome =
+                if fails { Err(StoreError::Unsure("the disk is full".into())) } else { Ok(()) };
             world.in_this_life(delays[1], |world| world.tell(Event::Stored(outcome)));
         });
     }

@@ -46,6 +46,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("traffic-bmv2", live::traffic::measure_bmv2),
     ("traffic-embedded", live::traffic::measure_embedded),
     ("faults", live::faults::measure),
+    ("controllers", live::controllers::measure),
+    ("storm", live::controllers::measure_storm),
     ("kernel", live::kernel::measure),
     ("peers", peers::measure),
     ("table", peers::table::measure),

@@ -3,6 +3,7 @@
 mod client;
 mod commands;
 mod drops;
+mod etcd;
 mod exit;
 mod input;
 mod logging;
@@ -10,6 +11,7 @@ mod network;
 mod output;
 mod process;
 mod run_folder;
+mod socket;
 mod tls;
 
 use std::process::ExitCode;
@@ -48,6 +50,7 @@ enum Command {
     Import(import::Args),
     Generate(generate::Args),
     Controller(controller::Args),
+    State(state::Args),
     Agent(agent::Args),
     Switch(switch::Args),
     P4(p4::Args),
@@ -82,6 +85,7 @@ fn main() -> ExitCode {
         Command::Import(args) => import::run(args),
         Command::Generate(args) => generate::run(args),
         Command::Controller(args) => controller::run(args),
+        Command::State(args) => state::run(args),
         Command::Agent(args) => agent::run(args),
         Command::Switch(args) => switch::run(args),
         Command::P4(args) => p4::run(args),

@@ -3,15 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
-use tidemark_emulator::{Config, Kind};
+use tidemark_emulator::{Config, Controllers, Kind};
 use tidemark_mininet::Need;
 use tidemark_model::Scenario;
 use tidemark_p4::Pipeline;
 use tidemark_protocols::Protocol;
 
-use crate::client::SocketArgs;
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
+use crate::socket::SocketArgs;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum On {
@@ -95,7 +95,8 @@ impl NetworkArgs {
             socket,
             record: false,
             state: None,
-            standby: false,
+            controllers: Controllers::One,
+            metrics: None,
             controller_args: tracing::enabled!(tracing::Level::INFO)
                 .then(|| "--verbose".into())
                 .into_iter()

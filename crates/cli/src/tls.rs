@@ -6,24 +6,35 @@ use tidemark_rpc::Security;
 
 use crate::exit::bad_input;
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "TLS, which anything beyond loopback needs")]
+const HEADING: &str = "TLS, which anything beyond loopback needs";
+
+#[derive(clap::Args, Clone, Debug, Default)]
 pub struct TlsArgs {
     /// The authority that signed the other side's certificate, as PEM
     #[arg(long, value_name = "FILE", requires_all = ["tls_cert", "tls_key"])]
+    #[arg(global = true, help_heading = HEADING)]
     tls_ca: Option<PathBuf>,
     /// This side's certificate, as PEM
-    #[arg(long, value_name = "FILE", requires = "tls_ca")]
+    #[arg(long, value_name = "FILE", requires = "tls_ca", global = true, help_heading = HEADING)]
     tls_cert: Option<PathBuf>,
     /// This side's private key, as PEM
-    #[arg(long, value_name = "FILE", requires = "tls_ca")]
+    #[arg(long, value_name = "FILE", requires = "tls_ca", global = true, help_heading = HEADING)]
     tls_key: Option<PathBuf>,
     /// Go beyond loopback without TLS, so that anybody on the way can control the network
-    #[arg(long, conflicts_with = "tls_ca")]
+    #[arg(long, conflicts_with = "tls_ca", global = true, help_heading = HEADING)]
     no_tls: bool,
 }
 
 impl TlsArgs {
+    /// The same options, for a child process.
+    pub fn to_args(&self) -> Vec<String> {
+        let files = [("ca", &self.tls_ca), ("cert", &self.tls_cert), ("key", &self.tls_key)];
+        let option = |(name, file): (_, &Option<PathBuf>)| {
+            Some(format!("--tls-{name}={}", file.as_ref()?.display()))
+        };
+        files.into_iter().filter_map(option).chain(self.no_tls.then(|| "--no-tls".into())).collect()
+    }
+
     /// The settings, if they are good for all of `addresses`.
     pub fn security<'a>(
         &self,

@@ -10,9 +10,10 @@ use tidemark_protocols::wire::FlowId;
 use crate::entry::{End, SwitchSlot, Write};
 use crate::error::Error;
 use crate::event::{Packet, Ticket};
+use crate::letter::Letter;
 use crate::matching::Claim;
 use crate::setup::HostId;
-use crate::stored::Record;
+use crate::stored::{Decision, StoredLink};
 
 #[derive(Clone, Debug)]
 pub enum Action {
@@ -20,12 +21,14 @@ pub enum Action {
     /// To be answered by [`SwitchEvent::Written`](crate::SwitchEvent::Written).
     Write(SwitchId, Write),
     /// To be made durable all or none, and answered by [`Event::Stored`](crate::Event::Stored).
-    Store(Vec<Record>),
+    Store(Decision),
+    /// For all the other controllers.
+    Letter(Letter),
     /// To be answered by [`AgentEvent::Ready`](crate::AgentEvent::Ready).
     Orders(HostId, Orders),
     Reply(Ticket, Result<(), Error>),
     News(News),
-    /// The store may or may not hold the last records. Only a new controller can find out.
+    /// The controller no longer knows what the store holds. Only a new one can find out.
     Halt(Error),
 }
 
@@ -70,6 +73,8 @@ pub struct FlowOrder {
 pub enum News {
     /// The scenario began at this Unix time.
     Began(Duration),
+    /// The changes that follow are those of the decision with this number.
+    Decided(u64),
     /// A change is in force. It was admitted `at` a Unix time, when the scenario had run for `time`.
     Changed {
         at: Duration,
@@ -98,7 +103,15 @@ pub enum News {
     SwitchRefuses(SwitchId, Option<String>),
     /// From a command to the report that answered it.
     Latency(Duration),
+    /// Why a shared store cannot be reached, or `None` once it can.
+    StoreAway(Option<String>),
     Warning(String),
+}
+
+impl News {
+    pub(crate) fn wire(link: StoredLink) -> Self {
+        Self::Wire { link: link.link, capacity: link.capacity, cut: link.is_cut() }
+    }
 }
 
 /// A flow is under way on one route.
@@ -123,6 +136,10 @@ impl Outbox {
 
     pub fn pop(&mut self) -> Option<Action> {
         self.0.pop_front()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub fn command(&mut self, switch: SwitchId, packet: Packet) {

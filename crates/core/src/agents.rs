@@ -30,11 +30,14 @@ pub(crate) struct Agents {
     agents: Vec<Agent>,
     /// Those that may have orders due.
     busy: BTreeSet<HostId>,
+    /// Another controller may have given an agent any of its flows.
+    shared: bool,
 }
 
 impl Agents {
-    pub fn new(hosts: usize) -> Self {
-        Self { agents: (0..hosts).map(|_| Agent::default()).collect(), busy: BTreeSet::new() }
+    pub fn new(hosts: usize, shared: bool) -> Self {
+        let agents = (0..hosts).map(|_| Agent::default()).collect();
+        Self { agents, busy: BTreeSet::new(), shared }
     }
 
     /// `None` while the host has no agent.
@@ -63,7 +66,7 @@ impl Agents {
         let (lost, kept): (Vec<FlowId>, Vec<FlowId>) = here
             .filter(|flow| flow.phase == Phase::Active)
             .map(|flow| flow.id)
-            .partition(|id| agent.given.contains(id) && !known.contains(id));
+            .partition(|id| (self.shared || agent.given.contains(id)) && !known.contains(id));
         // The lost ones stay given, so that another restart of the agent still finds them lost.
         let given = lost.iter().copied().collect();
         let stale = kept.into_iter().collect();

@@ -29,7 +29,24 @@ pub enum Error {
     Busy { waiting: usize },
     #[error("switch {switch}: {reason}; the request changed nothing")]
     SwitchRefused { switch: String, reason: String },
+    #[error("{0}; the request changed nothing, and the flows keep their shares")]
+    StoreAway(String),
     /// The only error after which the request may have taken effect.
-    #[error("the change could not be stored: {0}")]
+    #[error("the change could not be stored for certain: {0}; a listing will show whether it was")]
     Store(String),
+    #[error(
+        "the shared log's decision {number} does not fit what this controller knows: {refusal}"
+    )]
+    Diverged { number: u64, refusal: Refusal },
+}
+
+/// Why a decision is not known to be stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StoreError {
+    /// Another controller's decision has taken its number.
+    Overtaken,
+    /// It was not stored.
+    Refused(String),
+    /// It may have been stored, or may yet be.
+    Unsure(String),
 }

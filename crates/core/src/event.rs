@@ -7,7 +7,10 @@ use tidemark_protocols::message::Body;
 use tidemark_protocols::wire::{FlowId, Rm};
 
 use crate::entry::Key;
+use crate::error::StoreError;
+use crate::letter::{Letter, Peer};
 use crate::setup::HostId;
+use crate::stored::Decision;
 
 /// The present, by two clocks.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,7 +44,14 @@ pub enum Event {
     /// Lets a paused scenario begin.
     Start,
     /// The answer to [`Action::Store`](crate::Action::Store).
-    Stored(Result<(), String>),
+    Stored(Result<(), StoreError>),
+    /// The next in a shared store's log, whoever made it.
+    Decided(Box<Decision>),
+    /// Why a shared store cannot be reached, or `None` once it can.
+    StoreAway(Option<String>),
+    /// The other controllers that share the network now.
+    Peers(Vec<Peer>),
+    Letter(Peer, Letter),
     Switch(SwitchId, SwitchEvent),
     Agent(HostId, AgentEvent),
 }

@@ -4,7 +4,7 @@
 //! activated, which tells the links and the agents. A flow's life is the same everywhere: pending,
 //! active, lingering for its last packets, and retired.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use tidemark_model::{Flow, LinkId, Network, Rate, SwitchId};
@@ -22,14 +22,29 @@ use crate::links::Links;
 use crate::liveness::Liveness;
 use crate::matching::{Matching, check_match, select};
 use crate::pacing::Pacing;
+use crate::peers::Peers;
 use crate::police::Police;
+use crate::probes::Probes;
 use crate::routes::Routes;
 use crate::setup::{HostId, Setup};
-use crate::stored::Saved;
+use crate::stored::{Decision, Record, Saved, StoredFlow};
 use crate::tables::{Due, Tables};
 
 /// Besides a few round trips, how long a stopped flow's entries wait for its last packets.
 const LINGER: Duration = Duration::from_millis(150);
+
+/// How long rates get to move undisturbed by sweeps and probes after a change.
+const LULL: Duration = Duration::from_millis(150);
+
+/// Where new flows get their ids and slots.
+pub(crate) enum Placing<'a> {
+    /// A full switch refuses the whole proposal.
+    IfRoom,
+    /// A flow that finds a switch full stays down.
+    Anyhow,
+    /// As another controller has stored them.
+    As(BTreeMap<&'a str, &'a StoredFlow>),
+}
 
 /// One step of a proposal.
 enum Edit {
@@ -51,6 +66,9 @@ pub(crate) struct Fabric {
     pub agents: Agents,
     pub police: Police,
     pub liveness: Liveness,
+    pub probes: Probes,
+    pub peers: Peers,
+    next_lull: Duration,
     matching: Matching,
     proposal: Vec<Edit>,
     lingering: BTreeSet<(Duration, FlowId)>,
@@ -72,7 +90,7 @@ impl Fabric {
         let mut fabric = Self {
             flows: Flows::new(setup, saved.progress.issued),
             tables: Tables::new(setup.topology.switches().len()),
-            agents: Agents::new(hosts.len()),
+            agents: Agents::new(hosts.len(), setup.shared),
             routes: Routes::new(if setup.trusting { Vec::new() } else { hosts }),
             links: Links::new(setup),
             groups: Groups::default(),
@@ -80,6 +98,9 @@ impl Fabric {
             police: Police::new(&setup.scenario.tuning, setup.protocol.soft_state),
             liveness: Liveness::new(setup),
             matching: Matching::default(),
+            probes: Probes::new(setup.topology.links().len(), !setup.trusting),
+            peers: Peers::new(setup),
+            next_lull: Duration::ZERO,
             proposal: Vec::new(),
             lingering: BTreeSet::new(),
             homeless: BTreeSet::new(),
@@ -131,13 +152,13 @@ impl Fabric {
     }
 
     /// Proposes that the flows called `names` follow the network. Those that are `fresh` get new ids
-    /// even if their routes are the same. If it is `optional`, full switches refuse it.
+    /// even if their routes are the same.
     pub fn propose(
         &mut self,
         now: Now,
         (names, fresh): (&[String], &BTreeSet<String>),
         network: &Network,
-        optional: bool,
+        placing: &Placing,
         out: &mut Outbox,
     ) -> Result<(), Error> {
         let mut new = Vec::new();
@@ -155,10 +176,14 @@ impl Fabric {
                 }
             }
         }
-        if optional {
+        if let Placing::IfRoom = placing {
             self.flows.check_room(new.iter().map(|flow| &flow.route))?;
         }
         for flow in new {
+            if let Placing::As(stored) = placing {
+                self.install_as(now, stored.get(flow.name()).copied(), flow, network, out);
+                continue;
+            }
             self.flows.in_the_way(&flow.route).into_iter().for_each(|id| self.retire(now, id, out));
             let place = self.flows.next_place(&flow.route);
             if self.install(place, &[], flow, network).is_none() {
@@ -169,6 +194,50 @@ impl Fabric {
             }
         }
         Ok(())
+    }
+
+    /// Proposes what another controller has stored. `network` has its changes.
+    pub fn follow(&mut self, now: Now, decision: &Decision, network: &Network, out: &mut Outbox) {
+        let (mut names, mut stored) = (BTreeSet::new(), BTreeMap::new());
+        for record in &decision.records {
+            match record {
+                Record::Flow(name, flow) => {
+                    names.insert(name.clone());
+                    stored.extend(flow.as_deref().map(|flow| (name.as_str(), flow)));
+                }
+                Record::Link(_) => self.routes.follow(network, &mut self.tables),
+                Record::Group(..) => {}
+            }
+        }
+        let moved =
+            stored.iter().filter(|(name, it)| self.flows.named(name).map(|it| it.id.0) != it.id);
+        let fresh = moved.map(|(&name, _)| name.to_owned()).collect();
+        // The order of admission ranks flows whose filters overlap.
+        let in_order = decision.records.iter().filter_map(|record| match record {
+            Record::Flow(name, _) => names.take(name),
+            _ => None,
+        });
+        let names = Vec::from_iter(in_order);
+        self.flows.issued = self.flows.issued.max(decision.progress.issued);
+        _ = self.propose(now, (&names, &fresh), network, &Placing::As(stored), out);
+    }
+
+    /// Flows that linger here, but no longer where the place was chosen, make room.
+    fn install_as(
+        &mut self,
+        now: Now,
+        stored: Option<&StoredFlow>,
+        flow: &Flow,
+        network: &Network,
+        out: &mut Outbox,
+    ) {
+        let place = stored.and_then(|stored| {
+            let id = FlowId(stored.id?);
+            let holders = self.flows.holders(&flow.route, id, &stored.slots);
+            holders.into_iter().for_each(|holder| self.retire(now, holder, out));
+            Some((id, self.flows.old_place(&flow.route, id, &stored.slots)?))
+        });
+        self.install(place, stored.map_or(&[], |stored| &stored.cells), flow, network);
     }
 
     fn install(
@@ -383,8 +452,33 @@ impl Fabric {
         }
     }
 
+    /// Puts off sweeps and probes, but once at most, so that a stream of changes cannot stop them.
+    pub fn lull(&mut self, from: Duration) {
+        if from >= self.next_lull {
+            self.liveness.put_off_until(from + LULL);
+            self.probes.put_off_until(from + LULL);
+            self.next_lull = from + LULL * 6;
+        }
+    }
+
+    /// Forgets the state of a switch that another controller may now change.
+    pub fn leave(&mut self, switch: SwitchId) {
+        for flow in self.flows.at(switch).filter(|flow| flow.first() == switch) {
+            self.police.leave(flow.id, ceiling(flow, |link| self.links.capacity(link)));
+        }
+        self.links.leave(switch);
+        self.liveness.leave(switch);
+    }
+
     pub fn deadline(&self) -> Option<Duration> {
-        let timers = [self.tables.deadline(), self.police.deadline(), self.liveness.deadline()];
+        let Self { tables, police, liveness, probes, peers, .. } = self;
+        let timers = [
+            tables.deadline(),
+            police.deadline(),
+            liveness.deadline(),
+            probes.deadline(),
+            peers.deadline(),
+        ];
         timers.into_iter().flatten().chain(self.lingering.first().map(|&(at, _)| at)).min()
     }
 

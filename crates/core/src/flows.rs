@@ -263,7 +263,14 @@ impl Flows {
         None
     }
 
-    /// The slots that an earlier controller gave a flow, if this program can go on with them.
+    /// The flows that still have the id, or one of the slots, that another controller gave a new one.
+    pub fn holders(&self, route: &Route, id: FlowId, slots: &[SwitchSlot]) -> Vec<FlowId> {
+        let places = self.switches_of(route).into_iter().zip(slots);
+        let owners = places.filter_map(|(switch, slot)| self.owners(switch).get(slot.0).copied());
+        owners.chain([id]).filter(|&id| self.get(id).is_some_and(|flow| !flow.current)).collect()
+    }
+
+    /// The slots that another controller gave a flow, if this program can go on with them.
     pub fn old_place(
         &self,
         route: &Route,

@@ -6,7 +6,9 @@ use std::time::Duration;
 use tidemark_model::{LinkId, Network};
 use tidemark_protocols::groups::{Branch, GroupId, GroupTask, Lineage, Member};
 
+use crate::action::{Action, Outbox};
 use crate::flows::Installed;
+use crate::letter::{Letter, NamedNote};
 use crate::links::Links;
 
 /// How long a new controller waits to hear from every link that members of groups cross.
@@ -15,6 +17,8 @@ const PATIENCE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(crate) struct Groups {
     tasks: BTreeMap<GroupId, GroupTask>,
+    names: BTreeMap<GroupId, String>,
+    ids: BTreeMap<String, GroupId>,
     /// Those whose tasks may have curves to send.
     roused: BTreeSet<GroupId>,
     timers: BTreeSet<(Duration, GroupId)>,
@@ -43,6 +47,8 @@ impl Groups {
             tree.push(Branch { group: id, parent, terms: group.terms });
         }
         trees.into_iter().for_each(|(id, tree)| self.rouse(id).set_groups(tree));
+        self.names = network.groups().map(|it| (it.into(), it.name().to_owned())).collect();
+        self.ids = self.names.iter().map(|(&id, name)| (name.clone(), id)).collect();
         self.any_shrunk = network.groups().any(|group| group.terms.min < group.spec.contract.min);
     }
 
@@ -72,17 +78,47 @@ impl Groups {
         self.roused.extend(self.tasks.keys());
     }
 
+    /// From another controller. One that has lost a link to us may not know it yet.
+    pub fn handle_notes(&mut self, notes: Vec<NamedNote>, links: &Links) {
+        for (name, link, note) in notes.into_iter().filter(|it| links.task(it.1).is_none()) {
+            if let Some(&group) = self.ids.get(&name).filter(|id| self.tasks.contains_key(id)) {
+                self.awaited.remove(&link);
+                self.rouse(group).handle_note(link, note);
+            }
+        }
+    }
+
+    /// All that our own links have told the groups, and that still holds.
+    pub fn notes(&self, links: &Links) -> Vec<NamedNote> {
+        let named = self.tasks.iter().filter_map(|(id, task)| Some((self.names.get(id)?, task)));
+        let notes = named.flat_map(|(name, task)| task.notes().map(move |note| (name, note)));
+        let is_ours = |link| links.task(link).is_some() && !self.awaited.contains(&link);
+        let ours = notes.filter(|&(_, (link, _))| is_ours(link));
+        ours.map(|(name, (link, note))| (name.clone(), link, note)).collect()
+    }
+
     /// Carries the links' notes to the groups, and their curves to the links. Returns whether
     /// it should be called again before the links speak to their switches, which then hear only
-    /// where the exchange has ended.
-    pub fn exchange(&mut self, now: Duration, links: &mut Links) -> bool {
+    /// where the exchange has ended. The notes also go by `post` to other controllers, if any.
+    pub fn exchange(
+        &mut self,
+        now: Duration,
+        links: &mut Links,
+        post: Option<&mut Outbox>,
+    ) -> bool {
+        let mut letter = Vec::new();
         links.take_notes(|link, group, note| {
             self.awaited.remove(&link);
+            let name = post.as_ref().and_then(|_| self.names.get(&group));
+            letter.extend(name.map(|name| (name.clone(), link, note)));
             if let Some(task) = self.tasks.get_mut(&group) {
                 task.handle_note(link, note);
                 self.roused.insert(group);
             }
         });
+        if let Some(post) = post.filter(|_| !letter.is_empty()) {
+            post.push(Action::Letter(Letter::Notes(letter)));
+        }
         while let Some(&(_, group)) = self.timers.first().filter(|(at, _)| *at <= now) {
             self.timers.pop_first();
             self.roused.insert(group);

@@ -12,7 +12,7 @@ use tidemark_protocols::wire::FlowId;
 use crate::error::Error;
 use crate::event::{Now, Ticket};
 use crate::setup::Setup;
-use crate::stored::{Progress, Saved, StoredLink};
+use crate::stored::{Decision, Progress, Record, Saved, StoredLink};
 
 /// Requests are refused while this many of their changes wait.
 const MOST_WAITING: usize = 1 << 17;
@@ -48,6 +48,8 @@ pub(crate) struct Ledger {
     pub network: Network,
     /// The Unix time at which the scenario began.
     pub origin: Option<Duration>,
+    /// How many are in force.
+    pub decisions: u64,
     steps_done: usize,
     steps_queued: usize,
     /// Whether the steps at time 0 are queued, or over.
@@ -77,11 +79,12 @@ impl Ledger {
         for flow in saved.flows_in_order() {
             network.restore_sharing(flow.since, &flow.spec, &flow.sharing)?;
         }
-        let Progress { origin, steps_done, .. } = saved.progress;
+        let Progress { origin, steps_done, decisions, .. } = saved.progress;
         Ok(Self {
             steps: setup.scenario.timeline().collect(),
             network,
             origin,
+            decisions,
             steps_done,
             steps_queued: steps_done,
             opened: origin.is_some(),
@@ -97,8 +100,10 @@ impl Ledger {
         self.origin.map_or(Duration::ZERO, |origin| now.unix.saturating_sub(origin))
     }
 
-    pub fn progress(&self, issued: u64) -> Progress {
-        Progress { origin: self.origin, steps_done: self.steps_done, issued }
+    /// As it will be once the batch is stored.
+    pub fn next_progress(&self, issued: u64) -> Progress {
+        let Self { origin, steps_done, decisions, .. } = *self;
+        Progress { origin, steps_done, issued, decisions: decisions + 1 }
     }
 
     pub fn link(&self, link: LinkId) -> StoredLink {
@@ -112,6 +117,12 @@ impl Ledger {
         self.queue.push_back(job);
     }
 
+    pub fn queue_repair(&mut self, names: Vec<String>) {
+        if !names.is_empty() {
+            self.push(Job::Repair(names));
+        }
+    }
+
     pub fn check_queue(&self) -> Result<(), Error> {
         let waiting = self.waiting;
         if waiting < MOST_WAITING { Ok(()) } else { Err(Error::Busy { waiting }) }
@@ -122,8 +133,8 @@ impl Ledger {
     }
 
     /// Queues the scenario's steps that are due. It opens as soon as it `may_open`.
-    pub fn queue_steps(&mut self, now: Now, may_open: bool) {
-        if !self.opened && !may_open {
+    pub fn queue_steps(&mut self, now: Now, may_open: impl FnOnce() -> bool) {
+        if !self.opened && !may_open() {
             return;
         }
         let time = self.time(now);
@@ -147,9 +158,18 @@ impl Ledger {
         jobs
     }
 
+    pub fn take_all(&mut self) -> VecDeque<Job> {
+        self.waiting = 0;
+        std::mem::take(&mut self.queue)
+    }
+
     /// A switch has refused something of these jobs. They go first again, in smaller batches.
     pub fn split(&mut self, jobs: Vec<Job>) {
         self.batch_size = jobs.len() / 2;
+        self.put_back(jobs);
+    }
+
+    pub fn put_back(&mut self, jobs: Vec<Job>) {
         for job in jobs.into_iter().rev() {
             self.waiting += Self::weight(&job);
             self.queue.push_front(job);
@@ -203,6 +223,31 @@ impl Ledger {
         Ok(touched)
     }
 
+    /// Makes the changes that another controller has stored, and drops the jobs that it has done.
+    pub fn follow(&mut self, decision: &Decision) -> Result<(), Refusal> {
+        for change in &decision.changes {
+            self.network.edit(decision.time, change)?;
+        }
+        for record in &decision.records {
+            match *record {
+                Record::Link(StoredLink { link, failed: true, .. }) => _ = self.failed.insert(link),
+                Record::Link(StoredLink { link, .. }) => _ = self.failed.remove(&link),
+                _ => {}
+            }
+        }
+        let Progress { origin, steps_done, .. } = decision.progress;
+        self.steps_done = self.steps_done.max(steps_done);
+        self.steps_queued = self.steps_queued.max(steps_done);
+        (self.origin, self.opened) = (origin, self.opened || origin.is_some());
+        self.queue.retain(|job| match *job {
+            Job::Step(index) => index >= steps_done,
+            Job::Begin => origin.is_none(),
+            _ => true,
+        });
+        self.settle();
+        Ok(())
+    }
+
     /// A step is over whether it was made or skipped.
     pub fn note_done(&mut self, job: &Job) {
         if let Job::Step(index) = *job {
@@ -223,6 +268,7 @@ impl Ledger {
     /// The batch is stored, and can no longer be taken back.
     pub fn settle(&mut self) {
         self.network.forget_savepoints();
+        self.decisions += 1;
         self.batch_size = self.batch_size.saturating_mul(2);
     }
 }

@@ -91,9 +91,10 @@ impl Links {
         self.links[link.index()].task.as_deref()
     }
 
-    /// The most that all of its links would give the flow now, if the protocol can say.
+    /// The most that the links with tasks here would give the flow now, if the protocol can say.
     pub fn share(&self, flow: &Installed) -> Option<Rate> {
-        flow.links.iter().try_fold(flow.deal.terms.peak, |least, &id| {
+        let mut links = flow.links.iter().filter(|&&id| self.task(id).is_some());
+        links.try_fold(flow.deal.terms.peak, |least, &id| {
             let slot = *self.links[id.index()].slots.get(&flow.id)?;
             Some(least.min(self.task(id)?.share(slot)?))
         })
@@ -161,6 +162,14 @@ impl Links {
             started(id);
         }
         crossing
+    }
+
+    /// Drops the tasks of a switch's links.
+    pub fn leave(&mut self, switch: SwitchId) {
+        for id in self.setup.topology.outgoing(switch) {
+            let link = &mut self.links[id.index()];
+            (link.task, link.level) = (None, None);
+        }
     }
 
     /// The flow is new, or has new terms.

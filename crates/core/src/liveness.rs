@@ -14,6 +14,7 @@ use crate::action::{News, Outbox};
 use crate::event::Packet;
 use crate::flows::{Flows, Installed};
 use crate::setup::Setup;
+use crate::tables::Tables;
 
 /// Between sweeps, at the quickest pace. They come up to a third as often where RM packets are rare.
 const INTERVAL: Duration = Duration::from_millis(200);
@@ -116,6 +117,11 @@ impl Liveness {
         self.switches[switch.index()].answered.is_some_and(|at| at + INTERVAL * 4 > now)
     }
 
+    /// Forgets what the switch has shown.
+    pub fn leave(&mut self, switch: SwitchId) {
+        self.switches[switch.index()] = Switch::default();
+    }
+
     pub fn put_off_until(&mut self, time: Duration) {
         self.next_sweep = self.next_sweep.max(time);
     }
@@ -125,9 +131,16 @@ impl Liveness {
     }
 
     /// `rm_interval` is the longest that any flow has.
-    pub fn sweep(&mut self, now: Duration, rm_interval: Duration, flows: &Flows, out: &mut Outbox) {
+    pub fn sweep(
+        &mut self,
+        now: Duration,
+        rm_interval: Duration,
+        (flows, tables): (&Flows, &Tables),
+        out: &mut Outbox,
+    ) {
         self.next_sweep = now + (rm_interval / 4).clamp(INTERVAL, INTERVAL * 3);
-        for (id, switch) in (0..).map(SwitchId).zip(&mut self.switches) {
+        let switches = (0..).map(SwitchId).zip(&mut self.switches);
+        for (id, switch) in switches.filter(|&(id, _)| tables.is_ready(id)) {
             let slots = flows.owners(id).iter().filter(|_| self.soft_state);
             // Asking for word 0 shows that the switch answers, and how quickly.
             let mut words = Vec::from_iter((!self.trusting).then_some(0));

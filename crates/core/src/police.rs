@@ -167,6 +167,14 @@ impl Police {
         self.policers.insert(flow, policer);
     }
 
+    /// Another controller may set the flow's meter from now on. Should it come back, it starts wide
+    /// open, at `ceiling`.
+    pub fn leave(&mut self, flow: FlowId, ceiling: Rate) {
+        if let Some(policer) = self.policers.get_mut(&flow) {
+            (policer.rate, policer.floor, policer.muted) = (ceiling, Rate::ZERO, false);
+        }
+    }
+
     pub fn close(&mut self, flow: FlowId) {
         self.narrow_at(flow, None);
         self.policers.remove(&flow);
@@ -303,9 +311,11 @@ impl Police {
         self.timers.extend(at.map(|at| (at, flow)));
     }
 
-    pub fn poll(&mut self, now: Duration, flows: &Flows, out: &mut Outbox) {
+    /// A flow whose first switch is away is left until it is [`recheck`](Self::recheck)ed.
+    pub fn poll(&mut self, now: Duration, flows: &Flows, tables: &Tables, out: &mut Outbox) {
         while let Some(&(_, id)) = self.timers.first().filter(|(at, _)| *at <= now) {
-            let Some(flow) = flows.get(id).filter(|flow| flow.is_sharing()) else {
+            let is_ours = |flow: &&Installed| flow.is_sharing() && tables.is_ready(flow.first());
+            let Some(flow) = flows.get(id).filter(is_ours) else {
                 self.narrow_at(id, None);
                 continue;
             };

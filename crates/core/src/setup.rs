@@ -99,6 +99,8 @@ pub struct Setup {
     /// Hosts send only what their flows allow, and links fail only when they are told to. There is
     /// then nothing to police, probe, match or route.
     pub trusting: bool,
+    /// Other controllers may use the same store, and own some of the switches.
+    pub shared: bool,
 }
 
 impl Setup {

@@ -5,7 +5,7 @@ use std::iter::successors;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tidemark_model::{FlowSpec, GroupSpec, LinkId, Rate, Sharing};
+use tidemark_model::{Edit, FlowSpec, GroupSpec, LinkId, Rate, Sharing};
 
 use crate::entry::SwitchSlot;
 
@@ -17,6 +17,9 @@ pub struct Progress {
     pub steps_done: usize,
     /// How many flow ids have been handed out.
     pub issued: u64,
+    /// How many decisions have been stored.
+    #[serde(default)]
+    pub decisions: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -52,9 +55,16 @@ pub struct StoredLink {
     pub failed: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+impl StoredLink {
+    /// Whether somebody took it down.
+    pub(crate) fn is_cut(self) -> bool {
+        !self.up && !self.failed
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Record {
-    Progress(Progress),
     /// `None` removes the flow of this name.
     Flow(String, Option<Box<StoredFlow>>),
     /// `None` removes the group of this name.
@@ -62,7 +72,26 @@ pub enum Record {
     Link(StoredLink),
 }
 
-/// The sum of the records so far.
+/// What one batch of requests came to. It is stored whole or not at all.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Decision {
+    pub progress: Progress,
+    pub records: Vec<Record>,
+    /// What led to the records, for the controllers that follow.
+    pub changes: Vec<Edit>,
+    /// The Unix time of its admission, and the scenario's time then.
+    pub at: Duration,
+    pub time: Duration,
+}
+
+impl Decision {
+    /// Decisions count from 1, without a gap.
+    pub fn number(&self) -> u64 {
+        self.progress.decisions
+    }
+}
+
+/// The sum of the decisions so far.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Saved {
     pub progress: Progress,
@@ -72,9 +101,13 @@ pub struct Saved {
 }
 
 impl Saved {
+    pub fn add_decision(&mut self, decision: Decision) {
+        self.progress = decision.progress;
+        decision.records.into_iter().for_each(|record| self.add(record));
+    }
+
     pub fn add(&mut self, record: Record) {
         match record {
-            Record::Progress(progress) => self.progress = progress,
             Record::Flow(name, Some(flow)) => _ = self.flows.insert(name, *flow),
             Record::Flow(name, None) => _ = self.flows.remove(&name),
             Record::Group(name, Some(group)) => _ = self.groups.insert(name, group),

@@ -56,7 +56,6 @@ pub(crate) struct Tables {
     /// The first of those changes' entries that a switch refused.
     refusal: Option<(SwitchId, String)>,
     retry_at: Option<Duration>,
-    ready: usize,
 }
 
 impl Tables {
@@ -67,7 +66,6 @@ impl Tables {
             awaited: BTreeSet::new(),
             refusal: None,
             retry_at: None,
-            ready: 0,
         }
     }
 
@@ -75,8 +73,9 @@ impl Tables {
         self.switches[switch.index()].contact == Contact::Ready
     }
 
-    pub fn all_ready(&self) -> bool {
-        self.ready == self.switches.len()
+    /// Whether every switch that is there has answered for the required entries.
+    pub fn is_settled(&self) -> bool {
+        self.awaited.is_empty()
     }
 
     /// Has the entry written soon. A switch that is away gets everything when it is back.
@@ -98,9 +97,9 @@ impl Tables {
         }
     }
 
-    /// Once every switch that is there has answered for the required entries: the first refusal.
+    /// Once it [`is_settled`](Self::is_settled): the first refusal.
     pub fn outcome(&mut self) -> Option<Result<(), (SwitchId, String)>> {
-        self.awaited.is_empty().then(|| self.refusal.take().map_or(Ok(()), Err))
+        self.is_settled().then(|| self.refusal.take().map_or(Ok(()), Err))
     }
 
     pub fn connect(&mut self, id: SwitchId, resumed: bool, out: &mut Outbox) {
@@ -114,7 +113,6 @@ impl Tables {
         let old = std::mem::take(&mut self.switches[id.index()]);
         self.awaited.remove(&id);
         if old.contact == Contact::Ready {
-            self.ready -= 1;
             out.tell(News::SwitchReady(id, false));
         }
         if old.complained {
@@ -176,7 +174,6 @@ impl Tables {
         else {
             return None;
         };
-        self.ready += 1;
         out.tell(News::SwitchReady(id, true));
         Some(resumed)
     }

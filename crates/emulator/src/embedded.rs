@@ -18,6 +18,7 @@ use tonic::transport::server::TcpIncoming;
 
 use crate::Emulation;
 use crate::capture::Capture;
+use crate::controllers::endpoints;
 use crate::plan::device_id;
 
 /// Frames beyond this many are dropped while an agent does not read.
@@ -67,7 +68,8 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
     for (host, inbox) in layout.hosts().iter().zip(inboxes) {
         let port =
             HostPort { switch: switches[host.switch.index()].clone(), port: host.port, inbox };
-        network.tasks.spawn(tidemark_agent::run(host.name.clone(), port, network.controller()?));
+        let controllers = endpoints(&network.controllers_for(host.switch))?;
+        network.tasks.spawn(tidemark_agent::run(host.name.clone(), port, controllers));
     }
     network.wires.start(move |link, frame| {
         switches[topology.link(link).to.index()].receive(layout.port(link.reverse()), frame)

@@ -122,6 +122,9 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
         network.home.note_process(Role::Host, &host.name, shell);
         let mut agent = tidemark_mininet::in_host(shell);
         agent.arg(network.processes.program()).arg("agent");
+        if let several @ [_, _, ..] = &network.controllers_for(host.switch)[..] {
+            agent.args(several.iter().map(|address| format!("--controller={address}")));
+        }
         agent.arg("--socket").arg(&network.config.socket).args(["--", &host.name]);
         network.processes.keep_running(Role::Agent, &host.name, agent);
     }

@@ -4,6 +4,7 @@
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
 mod capture;
+mod controllers;
 mod embedded;
 mod home;
 mod kernel;
@@ -26,7 +27,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use tidemark_controller::{HostPlan, Layout};
-use tidemark_model::{Change, Recording, Scenario};
+use tidemark_model::{Change, Recording, Scenario, SwitchId};
 use tidemark_p4::Pipeline;
 use tidemark_proto::control::internal::StartRequest;
 use tidemark_proto::control::internal::supervision_client::SupervisionClient;
@@ -34,11 +35,13 @@ use tidemark_proto::control::v1::GetStatusRequest;
 use tidemark_proto::control::v1::control_client::ControlClient;
 use tidemark_protocols::Protocol;
 use tidemark_protocols::frame::{JUMBO_FRAME, STANDARD_FRAME};
-use tidemark_rpc::{Address, Security, unix_time};
+use tidemark_rpc::{Address, unix_time};
 use tokio::task::JoinSet;
 use tonic::transport::Endpoint;
 
 use capture::Captures;
+use controllers::endpoints;
+pub use controllers::{Controllers, controller_sockets};
 use home::Home;
 pub use leftovers::{Found, take_down};
 use lines::{Lines, Links};
@@ -76,7 +79,9 @@ pub struct Config {
     pub record: bool,
     /// Where the controller's state outlives the network.
     pub state: Option<PathBuf>,
-    pub standby: bool,
+    pub controllers: Controllers,
+    /// Where the first of them serves metrics, or whichever leads.
+    pub metrics: Option<Address>,
     /// More arguments for `tidemark controller`.
     pub controller_args: Vec<String>,
     pub seed: u64,
@@ -177,8 +182,12 @@ impl Emulation {
         })
     }
 
-    fn controller(&self) -> anyhow::Result<Endpoint> {
-        tidemark_rpc::endpoint(&Address::Unix(self.config.socket.clone()), &Security::LocalOnly)
+    /// The controllers' addresses, in an order that spreads the agents of different switches.
+    fn controllers_for(&self, switch: SwitchId) -> Vec<Address> {
+        let mut addresses = self.config.controllers.addresses(&self.config.socket);
+        let count = addresses.len();
+        addresses.rotate_left(switch.index() % count);
+        addresses
     }
 
     fn links(&self) -> Links {
@@ -198,20 +207,21 @@ impl Emulation {
             _ => kernel::build(self).await?,
         };
         let plan = Plan::new(&self.config, &self.home, switches).write(&self.home)?;
-        for name in ["controller", "standby"].into_iter().take(1 + usize::from(self.config.standby))
-        {
+        for (name, socket) in self.config.controllers.processes(&self.config.socket) {
             let mut command = self.processes.own_program();
             command.arg("controller").arg("--plan").arg(&plan).args(&self.config.controller_args);
-            self.processes.keep_running(Role::Controller, name, command);
+            let metrics = self.config.metrics.as_ref().filter(|_| socket == self.config.socket);
+            command.args(metrics.map(|it| format!("--metrics={it}"))).arg("--socket").arg(socket);
+            self.processes.keep_running(Role::Controller, &name, command);
         }
-        let controller = self.controller()?;
-        let starting = begin(&controller, self.recorder.clone(), self.links());
+        let controllers = endpoints(&self.controllers_for(SwitchId(0)))?;
+        let starting = begin(&controllers, self.recorder.clone(), self.links());
         let (origin, following) = tokio::select! {
             started = starting => started?,
             ended = ended(&mut self.processes, &mut self.tasks) => return ended.and(Err(anyhow::anyhow!("it was shut down while it started"))),
         };
-        self.tasks.spawn(following);
-        self.watch_losses(&controller);
+        following.into_iter().for_each(|task| _ = self.tasks.spawn(task));
+        self.watch_losses(&controllers[0]);
         self.origin = Some(origin);
         Ok(())
     }
@@ -288,13 +298,13 @@ async fn ended(
 }
 
 /// Waits until every switch and agent has met the controller, and begins the scenario. Returns when
-/// it began, and the task that goes on recording.
+/// it began, and the tasks that go on recording.
 async fn begin(
-    controller: &Endpoint,
+    controllers: &[Endpoint],
     recorder: Recorder,
     links: Links,
-) -> anyhow::Result<(Duration, impl Future<Output = anyhow::Result<()>> + use<>)> {
-    let (channel, give_up) = (controller.connect_lazy(), Instant::now() + START_PATIENCE);
+) -> anyhow::Result<(Duration, Vec<impl Future<Output = anyhow::Result<()>> + use<>>)> {
+    let (channel, give_up) = (controllers[0].connect_lazy(), Instant::now() + START_PATIENCE);
     loop {
         let missing = match ControlClient::new(channel.clone())
             .get_status(GetStatusRequest {})
@@ -303,6 +313,7 @@ async fn begin(
         {
             Ok(status)
                 if status.switches.iter().all(|switch| switch.ready)
+                    && controllers::have_shared_out(&status, controllers.len())
                     && status.hosts.iter().all(|host| host.agent_pid.is_some()) =>
             {
                 break;
@@ -313,7 +324,10 @@ async fn begin(
         ensure!(Instant::now() < give_up, "the network did not come up: {missing}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    let following = recorder.follow(channel.clone(), links).await?;
+    let mut following = Vec::new();
+    for controller in controllers {
+        following.push(recorder.clone().follow(controller.connect_lazy(), links.clone()).await?);
+    }
     let started = SupervisionClient::new(channel)
         .start(StartRequest {})
         .await

@@ -22,7 +22,6 @@ pub struct Plan {
     /// Each switch's P4Runtime address and device id.
     pub switches: Vec<(String, u64)>,
     pub switch_speed: SwitchSpeed,
-    pub socket: PathBuf,
     pub state: PathBuf,
     pub largest_frame: u32,
     pub seed: u64,
@@ -49,7 +48,6 @@ impl Plan {
                 Kind::MininetWithBmv2 => SwitchSpeed::Slow,
                 _ => SwitchSpeed::Fast,
             },
-            socket: config.socket.clone(),
             state: config.state.clone().unwrap_or_else(|| home.path("state")),
             largest_frame: config.largest_frame(),
             seed: config.seed,

@@ -23,6 +23,9 @@ struct Recorded {
     flows: Vec<RecordedFlow>,
     by_name: HashMap<String, usize>,
     levels: BTreeMap<u32, Vec<(Duration, Level)>>,
+    /// The most decisions that any controller has told of, and the last change among them.
+    decisions: u64,
+    last_change: (u64, u32),
     samples: usize,
     /// When the limit was reached.
     full_at: Option<Duration>,
@@ -49,7 +52,11 @@ impl Recorded {
     }
 
     fn add(&mut self, observation: Observation) {
-        let Observation { changes, allowed, sending, delivered, levels, .. } = observation;
+        let Observation { mut changes, allowed, sending, delivered, levels, .. } = observation;
+        // Several controllers tell of the same decisions.
+        let known = self.last_change;
+        changes.retain(|made| made.decision == 0 || (made.decision, made.place) > known);
+        self.last_change = changes.iter().map(|it| (it.decision, it.place)).fold(known, Ord::max);
         self.samples +=
             changes.len() + allowed.len() + sending.len() + delivered.len() + levels.len();
         if self.samples > MOST_SAMPLES {
@@ -117,10 +124,14 @@ impl Recorder {
         Ok(async move {
             loop {
                 while let Ok(Some(observation)) = stream.message().await {
-                    for (link, wire) in (0..).map(LinkId).zip(&observation.wires) {
-                        links.set(link, Rate::from_bps(wire.capacity_bps), wire.cut);
+                    let mut recorded = self.lock();
+                    recorded.decisions = recorded.decisions.max(observation.decisions);
+                    if observation.decisions == recorded.decisions {
+                        for (link, wire) in (0..).map(LinkId).zip(&observation.wires) {
+                            links.set(link, Rate::from_bps(wire.capacity_bps), wire.cut);
+                        }
                     }
-                    self.lock().add(observation);
+                    recorded.add(observation);
                 }
                 tokio::time::sleep(RETRY).await;
                 if let Ok(response) = client.record(request).await {

@@ -30,7 +30,19 @@ pub mod offset {
 }
 
 /// A flow's number on the wire. A flow that moves to another route gets a new one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub struct FlowId(pub u32);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

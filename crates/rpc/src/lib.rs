@@ -4,6 +4,8 @@
 //! This crate is internal to Tidemark, and its Rust interface may change in any release.
 
 mod address;
+mod caller;
+mod choice;
 mod security;
 
 use std::fs::Permissions;
@@ -20,6 +22,8 @@ use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Endpoint, Server};
 
 pub use address::Address;
+pub use caller::Caller;
+pub use choice::{choose, is_fit};
 pub use security::Security;
 
 /// The largest message, in bytes. A pipeline and a list of every flow both fit.

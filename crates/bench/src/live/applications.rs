@@ -77,6 +77,8 @@ enum Abuse {
     Speed,
     /// That, and RM packets that claim no rate, a huge minimum and no peak.
     Lies,
+    /// The same, with RM packets that each say that the flow has ended.
+    Ends,
     /// Packets that belong to no flow, at twice the link's capacity.
     Unmatched,
 }
@@ -85,6 +87,7 @@ fn neighbours() -> anyhow::Result<Vec<Row>> {
     let abuses = [
         (Abuse::Speed, "sends at 5 times its rate"),
         (Abuse::Lies, "also lies in its RM packets"),
+        (Abuse::Ends, "also sets END in its RM packets"),
         (Abuse::Unmatched, "floods unmatched traffic"),
     ];
     let mut rows = Vec::new();
@@ -110,6 +113,9 @@ fn neighbours() -> anyhow::Result<Vec<Row>> {
 fn while_s3_misbehaves(net: &Testbed, abuse: Abuse) -> anyhow::Result<Vec<f64>> {
     let (_, mut rm, _) = rm_packets(&net.path("out/s3-src.pcap")).swap_remove(0);
     (rm.cr, rm.mr, rm.er) = (Rate::ZERO, Rate::from_bps(9_000_000), Rate::MAX);
+    if let Abuse::Ends = abuse {
+        rm.flags = rm.flags | tidemark_protocols::wire::Flags::END;
+    }
     let mut data = DataHeader { flow: rm.flow }.emit().to_vec();
     data.resize(1472, 0);
     let (port, bps) =
@@ -123,7 +129,7 @@ fn while_s3_misbehaves(net: &Testbed, abuse: Abuse) -> anyhow::Result<Vec<f64>> 
                 .saturating_sub(started.elapsed()),
         );
         socket.send_to(&data, (&*peer, port))?;
-        if let Abuse::Lies = abuse {
+        if let Abuse::Lies | Abuse::Ends = abuse {
             socket.send_to(&rm.emit(b"s3"), (&*peer, RM_PORT))?;
         }
     }

@@ -1,6 +1,7 @@
 //! Benchmarks of whole networks, through the `tidemark` command of this checkout.
 
 pub mod applications;
+pub mod controllers;
 pub mod convergence;
 pub mod crowd;
 pub mod faults;

@@ -5,8 +5,8 @@ use std::process::ExitCode;
 use tidemark_agent::UdpPort;
 use tidemark_rpc::Address;
 
-use crate::client::SocketArgs;
 use crate::process::serve;
+use crate::socket::SocketArgs;
 use crate::tls::TlsArgs;
 
 /// Run a host's agent, on a host that you start yourself
@@ -14,9 +14,9 @@ use crate::tls::TlsArgs;
 pub struct Args {
     /// This host's name in the scenario
     host: String,
-    /// The controller's --listen address [default: the network's socket]
-    #[arg(long, value_name = "ADDRESS")]
-    controller: Option<Address>,
+    /// The controller's --listen address, or those of several [default: the network's socket]
+    #[arg(long, value_name = "ADDRESS,...", value_delimiter = ',')]
+    controller: Vec<Address>,
     #[command(flatten)]
     socket: SocketArgs,
     #[command(flatten)]
@@ -24,7 +24,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let address = args.controller.map_or_else(|| args.socket.path().map(Address::Unix), Ok)?;
-    let controller = tidemark_rpc::endpoint(&address, &args.tls.security([&address])?)?;
-    serve(tidemark_agent::run(args.host, UdpPort::new()?, controller))
+    let mut addresses = args.controller;
+    if addresses.is_empty() {
+        addresses.push(Address::Unix(args.socket.path()?));
+    }
+    let security = args.tls.security(&addresses)?;
+    let controllers = addresses.iter().map(|address| tidemark_rpc::endpoint(address, &security));
+    serve(tidemark_agent::run(args.host, UdpPort::new()?, controllers.collect::<Result<_, _>>()?))
 }

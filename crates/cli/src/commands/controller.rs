@@ -1,27 +1,30 @@
 //! `tidemark controller`
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use tidemark_controller::{HostPlan, Layout, Options};
+use tidemark_controller::{HostPlan, Layout, Options, State};
 use tidemark_emulator::Plan;
 use tidemark_model::{Network, Rate, Scenario};
 use tidemark_protocols::frame::STANDARD_FRAME;
 use tidemark_protocols::{Protocol, SwitchSpeed};
 use tidemark_rpc::Address;
 
-use crate::client::SocketArgs;
+use crate::etcd::EtcdArgs;
 use crate::exit::bad_input;
 use crate::input::ScenarioArgs;
 use crate::network::pipeline;
 use crate::process::serve;
+use crate::socket::SocketArgs;
 use crate::tls::TlsArgs;
 
 /// Run the controller alone, for switches that you start yourself
 ///
 /// The scenario gives each switch's address and device id, each link's ports, and each host's ip
-/// and port. A second controller with the same --state is a standby.
+/// and port. A second controller with the same --state is a standby. Controllers with the same --etcd share
+/// the switches.
 #[derive(clap::Args)]
 pub struct Args {
     /// The scenario
@@ -34,9 +37,14 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     p4: Option<PathBuf>,
     /// The folder for the flows that it has admitted
-    #[arg(long, value_name = "DIR", default_value = "tidemark-state")]
+    #[arg(long, value_name = "DIR", default_value = "tidemark-state", conflicts_with = "etcd")]
     state: PathBuf,
-    /// Also take agents at this address, such as 0.0.0.0:7472
+    #[command(flatten)]
+    etcd: EtcdArgs,
+    /// With --etcd: where others reach this controller, if not at --listen as it is written
+    #[arg(long, value_name = "ADDRESS", requires_all = ["etcd", "listen"])]
+    advertise: Option<Address>,
+    /// Also take agents at this address, such as 0.0.0.0:7472; with --etcd, clients and controllers too
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<Address>,
     /// Serve Prometheus metrics at this address, such as 127.0.0.1:9470
@@ -56,22 +64,33 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Some(plan) => planned(plan)?,
         None => by_hand(&args)?,
     };
-    options.security = args.tls.security(
-        options
-            .switches
-            .iter()
-            .map(|(address, _)| address)
-            .chain(&args.listen)
-            .chain(&args.metrics),
-    )?;
-    if args.plan.is_none() {
-        tidemark_controller::check_state(&options.state, &options.scenario).map_err(bad_input)?;
+    let switches = options.switches.iter().map(|(address, _)| address);
+    let security = args
+        .tls
+        .security(switches.chain(&args.listen).chain(&args.metrics).chain(&args.etcd.etcd))?;
+    let address = args.advertise.or(args.listen.clone());
+    if let (Some(address), true) = (&address, args.etcd.are_given())
+        && address.to_string().parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified())
+    {
+        return Err(bad_input(format!(
+            "other controllers cannot reach this one at {address}; give its address with --advertise"
+        )));
     }
-    serve(tidemark_controller::run(Options {
-        listen: args.listen,
-        metrics: args.metrics,
-        ..options
-    }))
+    (options.socket, options.listen, options.metrics) =
+        (args.socket.path()?, args.listen, args.metrics);
+    // The switches that `up` starts are on this machine, and only etcd may not be.
+    if args.plan.is_none() {
+        options.security = security.clone();
+    }
+    serve(async {
+        if let Some(etcd) = args.etcd.connect(&security)? {
+            let address = address.unwrap_or_else(|| Address::Unix(options.socket.clone()));
+            options.state = State::Etcd { etcd, address };
+        } else if args.plan.is_none() {
+            tidemark_controller::check_state(&args.state, &options.scenario).map_err(bad_input)?;
+        }
+        tidemark_controller::run(options).await
+    })
 }
 
 fn planned(path: &Path) -> anyhow::Result<Options> {
@@ -88,8 +107,8 @@ fn planned(path: &Path) -> anyhow::Result<Options> {
         pipeline: plan.pipeline()?,
         switch_speed: plan.switch_speed,
         scenario,
-        state: plan.state,
-        socket: plan.socket,
+        state: State::Folder(plan.state),
+        socket: PathBuf::new(),
         listen: None,
         metrics: None,
         security: Default::default(),
@@ -129,8 +148,8 @@ fn by_hand(args: &Args) -> anyhow::Result<Options> {
         pipeline,
         switch_speed: SwitchSpeed::Slow,
         scenario,
-        state: args.state.clone(),
-        socket: args.socket.path()?,
+        state: State::Folder(args.state.clone()),
+        socket: PathBuf::new(),
         listen: None,
         metrics: None,
         security: Default::default(),

@@ -5,21 +5,23 @@ use std::process::ExitCode;
 use tidemark_emulator::{Found, take_down};
 use tidemark_proto::control::v1::ShutdownRequest;
 
-use crate::client::SocketArgs;
+use crate::client::ClientArgs;
 
 /// End the running network, or remove what a killed one left behind
+///
+/// Of controllers that you started yourself, it ends one.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    socket: SocketArgs,
+    network: ClientArgs,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let path = args.socket.path()?;
-    let found = take_down(&path);
+    let path = args.network.socket.path()?;
+    let found = if args.network.is_remote() { Found::Nothing } else { take_down(&path) };
     // A controller that somebody started by hand has nobody else to end it.
-    let asked = found != Found::Running && path.exists() && {
-        args.socket.call(true, async |mut client| client.shutdown(ShutdownRequest {}).await)?;
+    let asked = found != Found::Running && (path.exists() || args.network.is_remote()) && {
+        args.network.call(true, async |mut client| client.shutdown(ShutdownRequest {}).await)?;
         true
     };
     match found {

@@ -8,8 +8,9 @@ use anyhow::Context;
 use tidemark_emulator::{Record, Role};
 use tidemark_proto::control::v1::GetStatusRequest;
 
-use crate::client::SocketArgs;
+use crate::client::ClientArgs;
 use crate::exit::bad_input;
+use crate::socket::SocketArgs;
 
 /// Run a program on a host of the running Mininet network
 #[derive(clap::Args)]
@@ -31,7 +32,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         .filter(|process| process.role == Role::Host && process.is_alive())
         .collect();
     if hosts.is_empty() {
-        args.socket.call(true, async |mut client| client.get_status(GetStatusRequest {}).await)?;
+        ClientArgs::from(args.socket)
+            .call(true, async |mut client| client.get_status(GetStatusRequest {}).await)?;
         return Err(bad_input("only the hosts of `tidemark up --on mininet` can run programs"));
     }
     let Some(host) = hosts.iter().find(|host| host.name == args.host) else {

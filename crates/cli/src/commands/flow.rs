@@ -10,7 +10,7 @@ use tidemark_model::{Contract, FlowSpec, Rate, Sharing, Traffic, Weight};
 use tidemark_proto::control::v1::change::Kind;
 use tidemark_proto::control::v1::{Change, FlowState, FlowStatus, ListFlowsRequest, Mark, SetFlow};
 
-use crate::client::SocketArgs;
+use crate::client::ClientArgs;
 use crate::drops::losses;
 use crate::exit::bad_input;
 use crate::input::read_flows;
@@ -22,7 +22,7 @@ pub struct Args {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    socket: SocketArgs,
+    network: ClientArgs,
 }
 
 #[derive(clap::Subcommand)]
@@ -101,7 +101,7 @@ pub(super) struct SharingArgs {
     pub lend: Option<bool>,
 }
 
-pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
+pub fn run(Args { action, network }: Args) -> anyhow::Result<ExitCode> {
     let change = |kind: Kind| Change { kind: Some(kind) };
     match action {
         Action::Add(Add { file: Some(file), .. }) => {
@@ -111,7 +111,7 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
             if changes.is_empty() {
                 return Err(bad_input(format!("{} has no flows", file.display())));
             }
-            socket.apply(&changes)
+            network.apply(&changes)
         }
         Action::Add(Add { name, path, from, to, terms, traffic, .. }) => {
             let contract = Contract {
@@ -123,7 +123,7 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
             let traffic = traffic.unwrap_or_default();
             let mut sharing = Sharing::default();
             (sharing.group, sharing.lend) = (terms.sharing.group, terms.sharing.lend == Some(true));
-            socket.apply(&[to_request(
+            network.apply(&[to_request(
                 &FlowSpec {
                     name: name.unwrap_or_default(),
                     from,
@@ -139,7 +139,7 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
         Action::Set { name, terms } => {
             let [min_bps, peak_bps, demand_bps] =
                 [terms.min, terms.peak, terms.demand].map(|rate| rate.map(Rate::bps));
-            socket.apply(&[change(Kind::SetFlow(SetFlow {
+            network.apply(&[change(Kind::SetFlow(SetFlow {
                 name,
                 min_bps,
                 peak_bps,
@@ -150,10 +150,10 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
             }))])
         }
         Action::Rm { names } => {
-            socket.apply(&names.into_iter().map(Kind::RemoveFlow).map(change).collect::<Vec<_>>())
+            network.apply(&names.into_iter().map(Kind::RemoveFlow).map(change).collect::<Vec<_>>())
         }
         Action::Ls { json } => {
-            let flows = socket
+            let flows = network
                 .call(true, async |mut client| client.list_flows(ListFlowsRequest {}).await)?
                 .flows;
             if json {

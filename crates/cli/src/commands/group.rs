@@ -9,7 +9,7 @@ use tidemark_proto::control::v1::change::Kind;
 use tidemark_proto::control::v1::{AddGroup, Change, GroupStatus, ListGroupsRequest, SetGroup};
 
 use super::flow::SharingArgs;
-use crate::client::SocketArgs;
+use crate::client::ClientArgs;
 use crate::output::{indented, print_json, print_table, rate};
 
 /// Add, change, remove or list the groups of the running network
@@ -20,7 +20,7 @@ pub struct Args {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    socket: SocketArgs,
+    network: ClientArgs,
 }
 
 #[derive(clap::Subcommand)]
@@ -68,7 +68,7 @@ impl From<Terms> for SetGroup {
     }
 }
 
-pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
+pub fn run(Args { action, network }: Args) -> anyhow::Result<ExitCode> {
     let kinds = match action {
         Action::Add(terms) => {
             let SetGroup { name, min_bps, peak_bps, weight, group, lend } = terms.into();
@@ -77,13 +77,14 @@ pub fn run(Args { action, socket }: Args) -> anyhow::Result<ExitCode> {
         }
         Action::Set(terms) => vec![Kind::SetGroup(terms.into())],
         Action::Rm { names } => names.into_iter().map(Kind::RemoveGroup).collect(),
-        Action::Ls { json } => return list(&socket, json),
+        Action::Ls { json } => return list(&network, json),
     };
-    socket.apply(&Vec::from_iter(kinds.into_iter().map(|kind| Change { kind: Some(kind) })))
+    network.apply(&Vec::from_iter(kinds.into_iter().map(|kind| Change { kind: Some(kind) })))
 }
 
-fn list(socket: &SocketArgs, json: bool) -> anyhow::Result<ExitCode> {
-    let groups = socket.call(true, async |mut c| c.list_groups(ListGroupsRequest {}).await)?.groups;
+fn list(network: &ClientArgs, json: bool) -> anyhow::Result<ExitCode> {
+    let groups =
+        network.call(true, async |mut c| c.list_groups(ListGroupsRequest {}).await)?.groups;
     if json {
         print_json(&json!({"groups": groups.iter().map(as_json).collect::<Vec<_>>()}))?;
     } else {

@@ -6,7 +6,7 @@ use tidemark_model::Rate;
 use tidemark_proto::control::v1::change::Kind;
 use tidemark_proto::control::v1::{Change, SetLink};
 
-use crate::client::SocketArgs;
+use crate::client::ClientArgs;
 
 /// Change a link of the running network
 #[derive(clap::Args)]
@@ -14,7 +14,7 @@ pub struct Args {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    socket: SocketArgs,
+    network: ClientArgs,
 }
 
 #[derive(clap::Subcommand)]
@@ -47,7 +47,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Action::Down(ends) => (ends, None, Some(false)),
         Action::Up(ends) => (ends, None, Some(true)),
     };
-    args.socket.apply(&[Change {
+    args.network.apply(&[Change {
         kind: Some(Kind::SetLink(SetLink { from: a, to: b, capacity_bps, up })),
     }])
 }

@@ -17,6 +17,7 @@ pub mod p4;
 pub mod reproduce;
 pub mod run;
 pub mod solve;
+pub mod state;
 pub mod status;
 pub mod switch;
 pub mod topologies;

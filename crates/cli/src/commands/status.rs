@@ -8,7 +8,7 @@ use serde_json::json;
 use tidemark_emulator::{Record, Role};
 use tidemark_proto::control::v1::{GetStatusRequest, LinkStatus, NetworkStatus};
 
-use crate::client::SocketArgs;
+use crate::client::ClientArgs;
 use crate::drops::causes;
 use crate::output::{print_json, print_table, rate};
 
@@ -16,7 +16,7 @@ use crate::output::{print_json, print_table, rate};
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    socket: SocketArgs,
+    network: ClientArgs,
     /// Print the status as JSON
     #[arg(long)]
     json: bool,
@@ -31,8 +31,8 @@ struct Part {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let status =
-        args.socket.call(true, async |mut client| client.get_status(GetStatusRequest {}).await)?;
-    let parts = parts(&status, Record::read(&args.socket.path()?));
+        args.network.call(true, async |mut client| client.get_status(GetStatusRequest {}).await)?;
+    let parts = parts(&status, Record::read(&args.network.socket.path()?));
     if args.json {
         print_as_json(&status, &parts)?;
     } else {
@@ -44,7 +44,13 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 /// An embedded network's switches and agents are no processes of their own, so it lists none.
 fn parts(status: &NetworkStatus, record: Option<Record>) -> Vec<Part> {
     let controller = |name: &str, pid: u32| Part { role: Role::Controller, name: name.into(), pid };
-    let mut parts = vec![controller("controller", status.controller_pid)];
+    let record = record.filter(|it| it.processes.iter().any(|it| it.pid == status.controller_pid));
+    let mut parts = match (&record, &status.controllers[..]) {
+        (_, []) => vec![controller("controller", status.controller_pid)],
+        (None, several) => several.iter().map(|it| controller(&it.address, it.pid)).collect(),
+        (Some(_), _) => Vec::new(),
+    };
+    let is_shared = !status.controllers.is_empty();
     let Some(record) = record else {
         parts.extend(status.hosts.iter().filter_map(|host| {
             Some(Part { role: Role::Agent, name: host.name.clone(), pid: host.agent_pid? })
@@ -54,11 +60,11 @@ fn parts(status: &NetworkStatus, record: Option<Record>) -> Vec<Part> {
     for process in record
         .processes
         .into_iter()
-        .filter(|process| process.is_alive() && process.pid != status.controller_pid)
+        .filter(|process| process.is_alive() && (is_shared || process.pid != status.controller_pid))
     {
         match process.role {
-            Role::Controller => parts.push(controller("standby", process.pid)),
-            Role::Switch | Role::Agent => {
+            Role::Controller if !is_shared => parts.push(controller("standby", process.pid)),
+            Role::Controller | Role::Switch | Role::Agent => {
                 parts.push(Part { role: process.role, name: process.name, pid: process.pid })
             }
             _ => {}
@@ -96,6 +102,9 @@ fn print_as_json(status: &NetworkStatus, parts: &[Part]) -> anyhow::Result<()> {
         "links": links.collect::<Vec<_>>(),
         "hosts": hosts.collect::<Vec<_>>(),
         "processes": parts,
+        "controllers": Vec::from_iter(status.controllers.iter().map(|it| {
+            json!({"address": it.address, "pid": it.pid, "switches": it.switches})
+        })),
     }))
 }
 
@@ -106,10 +115,14 @@ fn print(status: &NetworkStatus, parts: &[Part]) {
         "protocol {}, flows {}, reports of change {}, loop latency {latency}",
         status.protocol, status.flows, status.change_reports
     );
+    let owned = |part: &Part| {
+        let found = status.controllers.iter().find(|it| it.pid == part.pid);
+        found.map_or(String::new(), |it| format!(" (owns {})", it.switches.len()))
+    };
     let controllers = parts
         .iter()
         .filter(|part| part.role == Role::Controller)
-        .map(|part| format!("{} pid {}", part.name, part.pid));
+        .map(|part| format!("{} pid {}{}", part.name, part.pid, owned(part)));
     println!("{}\n", controllers.collect::<Vec<_>>().join(", "));
 
     // A direction that nothing uses is shown only if the other is idle too.

@@ -4,13 +4,15 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use tidemark_emulator::{Config, Emulation};
+use tidemark_emulator::{Config, Controllers, Emulation};
 use tidemark_rpc::{Address, Security};
 
+use crate::etcd::{EtcdArgs, blame};
 use crate::exit::bad_input;
 use crate::network::{NetworkArgs, switch_name};
 use crate::process::{block_on, interruption};
 use crate::run_folder::RunFolder;
+use crate::tls::TlsArgs;
 
 /// Start a network and keep it running, until Ctrl-C or `tidemark down`
 #[derive(clap::Args)]
@@ -21,11 +23,18 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Keep the controller's state in this folder, so that the next `up` carries on from it
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", conflicts_with = "etcd")]
     state: Option<PathBuf>,
     /// Run a second controller, which takes over if the first dies
-    #[arg(long)]
+    #[arg(long, conflicts_with = "etcd")]
     standby: bool,
+    #[command(flatten)]
+    etcd: EtcdArgs,
+    /// With --etcd: how many controllers share the switches
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=16))]
+    controllers: u8,
+    #[command(flatten)]
+    tls: TlsArgs,
     /// Serve Prometheus metrics at this loopback address, such as 127.0.0.1:9470
     #[arg(long, value_name = "ADDRESS")]
     metrics: Option<Address>,
@@ -47,13 +56,31 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             ))
         };
         Security::LocalOnly.check(address).map_err(refusal)?;
-        config.controller_args.extend(["--metrics".into(), address.to_string()]);
     }
+    let controllers = if args.etcd.are_given() {
+        let security = args.tls.security(&args.etcd.etcd)?;
+        block_on(async {
+            let Some(etcd) = args.etcd.connect(&security)? else { return Ok(()) };
+            tidemark_controller::check_etcd(&etcd, &scenario).await.map_err(blame)
+        })?;
+        config.controller_args.extend([args.etcd.to_args(), args.tls.to_args()].concat());
+        Controllers::Sharing(args.controllers.into())
+    } else if args.controllers > 1 {
+        return Err(bad_input(
+            "several controllers share their state through etcd, so --controllers needs --etcd; \
+             --standby adds one that only waits",
+        ));
+    } else if args.standby {
+        Controllers::WithStandby
+    } else {
+        Controllers::One
+    };
     let config = Config {
         spare_hosts: true,
         record: args.out.is_some(),
         state: args.state,
-        standby: args.standby,
+        controllers,
+        metrics: args.metrics,
         ..config
     };
     let mut network = Emulation::new(config).map_err(bad_input)?;

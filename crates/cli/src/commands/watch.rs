@@ -14,7 +14,7 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use tidemark_model::units::parse_time;
 use tidemark_proto::control::v1::{GetStatusRequest, ListFlowsRequest};
 
-use crate::client::SocketArgs;
+use crate::client::ClientArgs;
 use state::{Snapshot, State};
 
 /// Follow the running network's flows, groups, marks, φ and link load in the terminal
@@ -24,14 +24,14 @@ use state::{Snapshot, State};
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    socket: SocketArgs,
+    network: ClientArgs,
     /// The time between two looks at the network
     #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = parse_time)]
     interval: Duration,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let mut state = State::new(look(&args.socket)?);
+    let mut state = State::new(look(&args.network)?);
     if !io::stdout().is_terminal() {
         io::stdout().write_all(screen::as_text(&state).as_bytes())?;
         return Ok(ExitCode::SUCCESS);
@@ -43,19 +43,19 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn look(socket: &SocketArgs) -> anyhow::Result<Snapshot> {
-    let status = socket.call(true, async |mut c| c.get_status(GetStatusRequest {}).await)?;
-    let listing = socket.call(true, async |mut c| c.list_flows(ListFlowsRequest {}).await)?;
+fn look(network: &ClientArgs) -> anyhow::Result<Snapshot> {
+    let status = network.call(true, async |mut c| c.get_status(GetStatusRequest {}).await)?;
+    let listing = network.call(true, async |mut c| c.list_flows(ListFlowsRequest {}).await)?;
     Ok(Snapshot { at: Instant::now(), status, flows: listing.flows, groups: listing.groups })
 }
 
 /// On a thread of its own, so that keys work while a controller restarts.
-fn keep_looking(Args { socket, interval }: Args) -> Receiver<anyhow::Result<Snapshot>> {
+fn keep_looking(Args { network, interval }: Args) -> Receiver<anyhow::Result<Snapshot>> {
     let (sender, receiver) = mpsc::channel();
     thread::spawn(move || {
         loop {
             let began = Instant::now();
-            if sender.send(look(&socket)).is_err() {
+            if sender.send(look(&network)).is_err() {
                 return;
             }
             // Watching a large network must leave its controller time for its work.

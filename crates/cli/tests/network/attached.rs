@@ -4,16 +4,16 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
 use tidemark_mininet::Bmv2;
-use tidemark_testbed::{Place, Testbed, eventually};
+use tidemark_testbed::{Place, Testbed, eventually, free_address};
 
 use crate::testbed;
 
 /// Processes that end with the test.
 #[derive(Default)]
-struct Parts(Vec<Child>);
+pub struct Parts(Vec<Child>);
 
 impl Parts {
-    fn start(&mut self, command: &mut Command) -> u32 {
+    pub fn start(&mut self, command: &mut Command) -> u32 {
         self.0.push(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
         self.0.last().unwrap().id()
     }
@@ -34,22 +34,26 @@ fn shell(net: &Testbed, script: &str) {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 }
 
-/// An authority called `name`, and a certificate of its for loopback, by the recipe in the docs.
-/// Returns the options for them.
-fn certificates(net: &Testbed, name: &str) -> String {
+/// An `authority`, and its certificates for loopback, by the recipe in the docs. Each part is the
+/// name of its files and the name in its certificate. Returns the options for each.
+pub fn certificates<const N: usize>(
+    net: &Testbed,
+    authority: &str,
+    parts: [(&str, &str); N],
+) -> [String; N] {
     let page = include_str!("../../../../docs/own-network.md");
     let recipe = page.split("```").find_map(|block| block.strip_prefix("sh\nopenssl")).unwrap();
-    let recipe = format!("openssl{recipe}").replace("192.0.2.1", "127.0.0.1");
-    let recipe = recipe.replace("name=controller", &format!("name={name}"));
-    shell(net, &recipe.replace(" ca.", &format!(" {name}-ca.")));
-    format!("--tls-cert {name}.pem --tls-key {name}.key")
+    let recipe = format!("openssl{recipe}").replace(" ca.", &format!(" {authority}-ca."));
+    let (first, each) = recipe.split_once("\n\n").unwrap();
+    shell(net, first);
+    parts.map(|(file, name)| {
+        let (_, steps) = each.split_once('\n').unwrap();
+        shell(net, &format!("file={file} name={name} address=127.0.0.1\n{steps}"));
+        format!("--tls-ca {authority}-ca.pem --tls-cert {file}.pem --tls-key {file}.key")
+    })
 }
 
-fn free_address() -> String {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
-}
-
-fn scenario(addresses: [&str; 2], flows: &str) -> String {
+pub fn scenario(addresses: [&str; 2], flows: &str) -> String {
     let [a, b] = addresses;
     format!(
         "switch = [{{name = 'a', address = '{a}', device_id = 7}}, {{name = 'b', address = '{b}', device_id = 8}}]
@@ -59,7 +63,7 @@ fn scenario(addresses: [&str; 2], flows: &str) -> String {
     )
 }
 
-fn warnings_become(net: &Testbed, wanted: serde_json::Value) {
+pub fn warnings_become(net: &Testbed, wanted: serde_json::Value) {
     eventually(|| {
         let status: serde_json::Value =
             serde_json::from_slice(&net.output("status --json").stdout).unwrap_or_default();
@@ -87,7 +91,10 @@ fn mutual_tls_admits_only_parts_of_the_same_authority() {
         return;
     }
     let (_turn, net) = testbed();
-    let (ours, theirs) = (certificates(&net, "ours"), certificates(&net, "theirs"));
+    let [ours, theirs] = ["ours", "theirs"].map(|name| {
+        let [options] = certificates(&net, name, [(name, name)]);
+        options.replace(&format!("--tls-ca {name}-ca.pem "), "")
+    });
     let [a, b] = [free_address(), free_address()];
     net.write("net.toml", &scenario([&a, &b], ""));
     let mut parts = Parts::default();

@@ -143,6 +143,18 @@ fn state_of_format_1_opens() {
     );
 }
 
+#[test]
+fn state_of_format_2_opens() {
+    let (_turn, mut net) = testbed();
+    std::fs::create_dir(net.path("state")).unwrap();
+    std::fs::write(net.path("state/controller.redb"), include_bytes!("state-format-2.redb"))
+        .unwrap();
+    net.write("triangle.toml", TRIANGLE);
+    net.up(Place::Embedded, "triangle.toml --state state").reaches(&[1.0, 0.0, 3.0, 0.5]);
+    let added = net.flow("added");
+    assert_eq!(json!([added["group"], added["lend"], added["weight"]]), json!(["shop", true, 1.5]));
+}
+
 on!(Bmv2 as bmv2, Mininet as mininet: a_restarted_switch_or_agent_is_brought_back);
 fn a_restarted_switch_or_agent_is_brought_back(place: Place) {
     for protocol in ["gmm", "mr-asap", "b-neck"] {

@@ -11,6 +11,7 @@ mod kernel;
 mod machines;
 mod programs;
 mod runs;
+mod sharing;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -46,7 +46,7 @@ impl Lineage {
 }
 
 /// What a link tells the task of an outermost group.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Note {
     /// The link holds its flows at this level, which is [`Level::MAX`] while it has room. A new
     /// task says this once it has told all that its switch knew.

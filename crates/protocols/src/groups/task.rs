@@ -65,6 +65,15 @@ impl GroupTask {
         };
     }
 
+    /// The notes that would teach a twin of this task all that this one has heard.
+    pub fn notes(&self) -> impl Iterator<Item = (LinkId, Note)> {
+        let asks = self.members.iter().filter_map(|(&flow, member)| {
+            Some((*member.links.first()?, Note::Asks(flow, self.asks.get(&flow).copied())))
+        });
+        let holds = |link| Note::Holds(self.holds.get(link).copied().unwrap_or(Level::MAX));
+        asks.chain(self.sent.keys().map(move |link| (*link, holds(link))))
+    }
+
     /// The next link whose curve has changed.
     pub fn poll_curve(&mut self, now: Duration) -> Option<(LinkId, Curve)> {
         if self.outbox.is_empty() && self.deadline().is_some_and(|at| at <= now) {

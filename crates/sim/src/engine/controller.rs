@@ -92,6 +92,7 @@ impl Controller {
             paused: true,
             has_filters: true,
             trusting: true,
+            shared: false,
         };
         let restarts = options.faults.iter().any(|(_, fault)| *fault == Fault::RestartController);
         Ok(Self {
@@ -155,9 +156,9 @@ impl Engine<'_> {
                     self.write(write);
                     self.tell(Switch(switch, SwitchEvent::Written(Vec::new())));
                 }
-                Action::Store(records) => {
+                Action::Store(decision) => {
                     if let Some(disk) = &mut self.controller.disk {
-                        records.into_iter().for_each(|record| disk.add(record));
+                        disk.add_decision(decision);
                     }
                     self.tell(Stored(Ok(())));
                 }
@@ -168,7 +169,7 @@ impl Engine<'_> {
                     self.tell(Agent(host, AgentEvent::Ready));
                 }
                 Action::News(news) => self.note(news)?,
-                Action::Reply(..) | Action::Halt(_) => {}
+                Action::Reply(..) | Action::Letter(_) | Action::Halt(_) => {}
             }
         }
         let due = self.controller.core.deadline().map(|deadline| self.wake_time(deadline));
