@@ -102,5 +102,17 @@ pub fn measure_detours() -> Result<Vec<Row>> {
     }
     let seconds: f64 = grid.solve()?.iter().sum();
     let what = "`solve`: 1,000 link events with 10,000 routed flows on a 15 by 15 grid";
-    Ok(vec![Row::judged(what, format!("{seconds:.2} s"), "1 s", seconds <= 1.0)])
+    let (scenario, start) = (Scenario::parse(&grid.text)?, cpu_seconds(THIS_THREAD)?);
+    let mut network = scenario.empty_network();
+    for step in &scenario.steps {
+        network.apply(step.at, &step.change)?;
+    }
+    let in_turn = cpu_seconds(THIS_THREAD)? - start;
+    Ok(vec![
+        Row::judged(what, format!("{seconds:.2} s"), "1 s", seconds <= 1.0),
+        Row::noted(
+            "The same, with new routes after each event, as in a run",
+            format!("{in_turn:.2} s"),
+        ),
+    ])
 }

@@ -1,12 +1,13 @@
 //! A network, and what happens to it over time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use indexmap::IndexSet;
 
 use crate::timeline::Supplement;
-use crate::{Change, Event, Network, Policy, Refusal, Step, Topology};
+use crate::{Change, Edit, Event, LinkId, Network, Policy, Refusal, Step, Topology};
 
 /// A scenario's `[tuning]` table. `None` leaves the choice to the protocol and the network.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -135,17 +136,48 @@ impl Scenario {
 
     /// The network after every step up to and including `time`.
     pub fn network_at(&self, time: Duration) -> Result<Network, Refusal> {
-        let mut network = self.empty_network();
+        let mut replay = Replay { network: self.empty_network(), states: BTreeMap::new() };
         if self.is_plain() {
             // This saves a copy of each step.
             for step in self.steps.iter().take_while(|step| step.at <= time) {
-                network.apply(step.at, &step.change)?;
+                replay.apply(step.at, &step.change)?;
             }
         } else {
             for event in self.timeline().take_while(|event| event.at <= time) {
-                network.edit(event.at, &event.edit)?;
+                match &event.edit {
+                    Edit::Plain(change) => replay.apply(event.at, change)?,
+                    edit => _ = replay.caught_up(event.at)?.edit(event.at, edit)?,
+                }
             }
         }
-        Ok(network)
+        replay.caught_up(time)?;
+        Ok(replay.network)
+    }
+}
+
+/// A network that puts off failures and repairs until something else happens. Routes depend only on
+/// which links are up, so a link that has failed and come back meanwhile moves no flow.
+struct Replay {
+    network: Network,
+    /// Whether each is up, under the lower id of its two directions.
+    states: BTreeMap<LinkId, bool>,
+}
+
+impl Replay {
+    fn apply(&mut self, now: Duration, change: &Change) -> Result<(), Refusal> {
+        match *change {
+            Change::LinkState { link, up } => _ = self.states.insert(link.min(link.reverse()), up),
+            _ => _ = self.caught_up(now)?.apply(now, change)?,
+        }
+        Ok(())
+    }
+
+    fn caught_up(&mut self, now: Duration) -> Result<&mut Network, Refusal> {
+        while let Some((link, up)) = self.states.pop_first() {
+            if self.network.is_up(link) != up {
+                self.network.apply(now, &Change::LinkState { link, up })?;
+            }
+        }
+        Ok(&mut self.network)
     }
 }

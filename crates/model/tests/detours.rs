@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tidemark_model::{Change, FlowSpec, LinkId, Rate, Scenario, SwitchId, Topology};
+use tidemark_model::{Change, FlowSpec, LinkId, Rate, Scenario, Step, SwitchId, Topology};
 
 const SIDE: u32 = 4;
 const LINKS: u32 = 4 * SIDE * (SIDE - 1);
@@ -31,11 +31,12 @@ proptest! {
         events in prop::collection::vec((0..LINKS, any::<bool>()), 40),
     ) {
         let mut bare = Scenario::new(grid(), Vec::new()).empty_network();
-        let mut network = bare.clone();
+        let (mut network, mut steps) = (bare.clone(), Vec::new());
         for (n, (from, to)) in ends.into_iter().enumerate() {
             let (from, to) = (Some(from.to_string()), Some(to.to_string()));
             let spec = FlowSpec { name: n.to_string(), from, to, ..FlowSpec::default() };
-            network.apply(Duration::ZERO, &Change::Add(spec))?;
+            network.apply(Duration::ZERO, &Change::Add(spec.clone()))?;
+            steps.push(Step { at: Duration::ZERO, change: Change::Add(spec) });
         }
         for (link, up) in events {
             let (before, change) = (network.clone(), Change::LinkState { link: LinkId(link), up });
@@ -47,6 +48,9 @@ proptest! {
                 prop_assert_eq!(Some(flow), fresh.flow(flow.name()));
                 prop_assert_eq!(touched.contains(&flow.spec.name), flow != old);
             }
+            steps.push(Step { at: Duration::ZERO, change });
         }
+        let at_once = Scenario::new(grid(), steps).network_at(Duration::ZERO)?;
+        prop_assert!(at_once.flows().eq(network.flows()));
     }
 }
