@@ -5,6 +5,19 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 use tidemark_model::{Level, Rate, Terms};
 
+/// A rate in 2^-32 bit/s, which a level times a weight gives without rounding.
+pub(super) type Fine = u128;
+
+pub(super) fn fine(rate: Rate) -> Fine {
+    Fine::from(rate.bps()) << 32
+}
+
+/// The flow's rate at `level`, before it is rounded down for its source.
+pub(super) fn fine_rate_at(terms: &Terms, level: Level) -> Fine {
+    let share = fine(terms.base) + Fine::from(level.bits()) * Fine::from(terms.weight.millionths());
+    share.min(fine(terms.peak)).max(fine(terms.min))
+}
+
 /// The flows that leave their minimums at one level.
 #[derive(Clone, Copy, Debug, Default)]
 struct Corner {
@@ -59,7 +72,7 @@ impl Filling {
     ///
     /// It is exact, and quiescence rests on that: rounding must never let a flow that stops
     /// sharing lower the level, nor one that starts raise it.
-    pub fn level(&mut self, room: Rate) -> Level {
+    pub fn level(&mut self, room: Fine) -> Level {
         let mut level = self.estimate(room);
         while let Some((&at, &corner)) = self.corners.range(..=self.boundary).next_back()
             && level <= at
@@ -79,11 +92,13 @@ impl Filling {
         level
     }
 
-    fn estimate(&self, room: Rate) -> Level {
-        match room.saturating_sub(self.fixed) {
-            Rate::ZERO => Level::ZERO,
+    fn estimate(&self, room: Fine) -> Level {
+        match room.saturating_sub(fine(self.fixed)) {
+            0 => Level::ZERO,
             _ if self.weight == 0 => Level::MAX,
-            spare => Level::dividing(spare, self.weight),
+            spare => {
+                Level::from_bits(spare.div_ceil(self.weight.into()).try_into().unwrap_or(u64::MAX))
+            }
         }
     }
 
@@ -111,9 +126,7 @@ mod tests {
 
     use super::*;
 
-    /// Without rounding, in 2^-32 bit/s.
-    fn taken(flows: &[Terms], level: u64) -> u128 {
-        let fine = |rate: Rate| u128::from(rate.bps()) << 32;
+    fn taken(flows: &[Terms], level: u64) -> Fine {
         let share = |terms: &Terms| u128::from(terms.weight.millionths()) * u128::from(level);
         flows.iter().map(|terms| fine(terms.min).max(fine(terms.base) + share(terms))).sum()
     }
@@ -134,7 +147,7 @@ mod tests {
                 filling.insert(&flows[flows.len() - 1]);
             }
             let room = rng.random_range(0..30) * 50;
-            let level = filling.level(Rate::from_bps(room)).bits();
+            let level = filling.level(fine(Rate::from_bps(room))).bits();
             assert!(taken(&flows, level) >= u128::from(room) << 32);
             assert!(level == 0 || taken(&flows, level - 1) < u128::from(room) << 32);
         }

@@ -8,7 +8,7 @@ use std::mem;
 use tidemark_model::{Level, Rate, Terms};
 
 use super::channel::Up;
-use super::filling::Filling;
+use super::filling::{Filling, Fine, fine, fine_rate_at};
 use crate::Slot;
 
 /// All but the first two are idle, and have a list. The last is F, and the rest are R.
@@ -60,8 +60,9 @@ pub(super) struct Table {
     /// R.
     sharing: Filling,
     sharers: usize,
-    /// The sum of the rates in F.
-    taken: Rate,
+    /// The sum of the rates in F. Were each rounded down, a thousand of them would leave 500 bit/s
+    /// too much to the few flows in R.
+    taken: Fine,
     lists: [List; Place::LISTS],
     /// Whether B may be out of date.
     moved: bool,
@@ -77,7 +78,7 @@ impl Table {
             level: Level::MAX,
             sharing: Filling::default(),
             sharers: 0,
-            taken: Rate::ZERO,
+            taken: 0,
             lists: Default::default(),
             moved: false,
         }
@@ -89,7 +90,12 @@ impl Table {
     }
 
     pub fn spare(&self) -> Rate {
-        self.capacity.saturating_sub(self.taken)
+        Rate::from_bps((self.room() >> 32) as u64)
+    }
+
+    /// What F leaves for R.
+    fn room(&self) -> Fine {
+        fine(self.capacity).saturating_sub(self.taken)
     }
 
     pub fn terms(&self, slot: Slot) -> &Terms {
@@ -185,7 +191,7 @@ impl Table {
     /// Recomputes B, and takes the flows that are no longer below it back into R, highest first.
     fn process_new_restricted(&mut self) {
         while mem::take(&mut self.moved) {
-            self.level = self.sharing.level(self.spare());
+            self.level = self.sharing.level(self.room());
             if let Some(&(level, slot)) = self.list(Place::Elsewhere).last()
                 && level >= self.level
             {
@@ -235,13 +241,13 @@ impl Table {
             self.sharing.remove(&entry.terms);
             self.sharers -= 1;
         } else if old == Place::Elsewhere {
-            self.taken -= entry.terms.rate_at(entry.level);
+            self.taken -= fine_rate_at(&entry.terms, entry.level);
         }
         if place.shares() {
             self.sharing.insert(&entry.terms);
             self.sharers += 1;
         } else if place == Place::Elsewhere {
-            self.taken += entry.terms.rate_at(entry.level);
+            self.taken += fine_rate_at(&entry.terms, entry.level);
         }
         self.moved = true;
     }
