@@ -19,6 +19,8 @@ use crate::shaping::Shaping;
 const BURST: usize = 256;
 /// A fast flow sends a few frames at a time rather than wake for each.
 const SHORTEST_SLEEP: Duration = Duration::from_micros(500);
+/// However far apart a crowd's frames may be, those that come sooner are measured within this time.
+const LONGEST_SAMPLE: Duration = Duration::from_millis(500);
 
 pub(crate) enum Load {
     Test(Pacer),
@@ -90,7 +92,7 @@ impl Flow {
     pub fn count(&mut self, at: Duration, frame_len: usize) -> Option<FlowSample> {
         let Role::Sink { bytes, sampled, .. } = &mut self.role else { return None };
         *bytes += frame_len as u64;
-        (at >= *sampled + self.sizing.spacing).then(|| {
+        (at >= *sampled + self.sizing.spacing.min(LONGEST_SAMPLE)).then(|| {
             *sampled = at;
             sample(self.id, at, *bytes)
         })

@@ -103,10 +103,12 @@ impl<P: Port> Host<P> {
     }
 
     /// Jumbo frames are there to spare the switches, so they come a third as often. A crowd of slow
-    /// flows sends less often still, as it sends RM packets less often.
+    /// flows sends less often still, as it sends RM packets less often. But a rate takes several
+    /// frames to measure, so only a crowded switch, which widens the gap, sets them seconds apart.
     fn sizing(&self, pace: Pace) -> Sizing {
         let usual = if self.largest_frame > STANDARD_FRAME { SPACING * 3 } else { SPACING };
-        let spacing = usual.max((pace.interval / 2).saturating_sub(SPACING * 2));
+        let longest = Duration::from_secs(1).max(pace.gap * 4);
+        let spacing = (pace.interval / 2).saturating_sub(SPACING * 2).clamp(usual, longest);
         Sizing { fixed: self.tuning.packet_size, largest: self.largest_frame, spacing }
     }
 
@@ -215,7 +217,15 @@ impl<P: Port> Host<P> {
                 let application = Application::new(start, self.ip, order)?;
                 source(Load::Application(Box::new(application)))
             }
-            _ => source(Load::Test(Pacer::new(start))),
+            _ => {
+                let mut pacer = Pacer::new(start);
+                if sizing.spacing > SPACING * 3 {
+                    // A crowd that sent in step would overflow the queues. Multiples of the golden
+                    // ratio spread any run of ids evenly.
+                    pacer.start_at_phase((f64::from(id.0) * 0.618_033_988_749_895).fract());
+                }
+                source(Load::Test(pacer))
+            }
         };
         self.flows
             .insert(id, Flow { id, name: order.name.clone(), peer, role, pace, sizing, due: None });

@@ -49,8 +49,12 @@ impl Pacer {
     /// Chooses the size of frames that suits `rate`.
     pub fn size_for(&mut self, rate: Rate, Sizing { fixed, largest, spacing }: Sizing) {
         let fitting = earned(rate, spacing) / CREDIT_PER_BYTE;
-        self.frame =
-            fixed.map_or(fitting, u64::from).max(SMALLEST_FRAME).min(largest.into()) as usize;
+        let frame = fixed.map_or(fitting, u64::from).max(SMALLEST_FRAME).min(largest.into());
+        if spacing > CATCH_UP && frame != self.frame as u64 {
+            // It keeps its phase, or a crowd whose rates fall together would all send at once.
+            self.credit = (self.credit / self.frame as u64).saturating_mul(frame);
+        }
+        self.frame = frame as usize;
     }
 
     /// Counts `share` of the next frame as earned, so that flows which start together do not send
@@ -120,6 +124,20 @@ mod tests {
         pacer.set_rate(Duration::ZERO, Rate::from_bps(8_000_000));
         pacer.size_for(pacer.rate(), Sizing { fixed: Some(1000), ..SIZING });
         assert_eq!(bytes_due(&mut pacer, Duration::from_secs(5)), 31_000);
+    }
+
+    #[test]
+    fn a_crowd_whose_rates_are_halved_stays_out_of_step() {
+        let sizing = Sizing { spacing: Duration::from_secs(1), ..SIZING };
+        for tenths in 0..10 {
+            let mut pacer = Pacer::new(Duration::ZERO);
+            pacer.start_at_phase(f64::from(tenths) / 10.0);
+            for rate in [8000, 4000].map(Rate::from_bps) {
+                pacer.size_for(rate, sizing);
+                pacer.set_rate(Duration::ZERO, rate);
+            }
+            assert_eq!(pacer.deadline().unwrap().as_millis(), 1000 - 100 * tenths as u128);
+        }
     }
 
     #[test]
