@@ -42,6 +42,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("convergence", live::convergence::measure),
     ("loop", live::convergence::measure_loop),
     ("crowd", live::crowd::measure),
+    ("kernel-crowd", live::crowd::measure_on_kernel),
+    ("churn", live::crowd::measure_churn),
     ("applications", live::applications::measure),
     ("traffic-bmv2", live::traffic::measure_bmv2),
     ("traffic-embedded", live::traffic::measure_embedded),

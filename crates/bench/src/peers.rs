@@ -1,4 +1,4 @@
-//! gmm beside other protocols, and what it costs while it converges.
+//! Our protocols beside others, with 1,000 flows, and what gmm costs while it converges.
 
 pub mod table;
 
@@ -6,118 +6,161 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tidemark_model::{Rate, Scenario};
-use tidemark_protocols::wire::Rm;
 use tidemark_sim::generate::{Recipe, Shape};
 use tidemark_sim::papers::show_time;
-use tidemark_sim::{Options, simulate};
+use tidemark_sim::{Options, Outcome, observe, simulate};
 use tidemark_solver::{judge, peak_overload};
 
 use crate::Row;
 
 const FLOWS: usize = 1000;
 const SEEDS: u64 = 9;
-/// The share of each link that any protocol's control packets get, at one price for each packet.
+/// The share of each link that s-PERC's control packets get, unless they are matched to ours.
 const BUDGET: f64 = 0.025;
+/// How many times a run's length may double while a protocol has yet to converge.
+const DOUBLINGS: u32 = 7;
 
 pub fn measure() -> Result<Vec<Row>> {
     let fat_tree = Recipe::new(Shape::FatTree { k: 8 }, FLOWS);
     let transit_stub = Recipe::new(Shape::TransitStub { routers: 110 }, FLOWS);
-    let mut rows = race("fat-tree (k = 8, 100 Mbit/s, 100 µs)", &fat_tree, 200)?;
-    rows.extend(race("transit-stub (110 routers, 1 to 10 ms)", &transit_stub, 2500)?);
-    rows.push(without_controller_delay(&fat_tree)?);
-    rows.push(data_centre(fat_tree)?);
+    let (capacity, delay) = (Rate::from_bps(10_000_000_000), Duration::from_micros(2));
+    let data_centre = Recipe { capacity, delay: delay..=delay, ..fat_tree.clone() };
+    let mut rows = Vec::new();
+    for (network, recipe, micros) in [
+        ("fat-tree (k = 8, 100 Mbit/s, 100 µs)", fat_tree, 50_000),
+        ("transit-stub (110 routers, 1 to 10 ms)", transit_stub, 1_000_000),
+        ("fat-tree (k = 8, 10 Gbit/s, 2 µs)", data_centre, 1000),
+    ] {
+        rows.extend(race(
+            network,
+            &Course { recipe, shortest_run: Duration::from_micros(micros) },
+        )?);
+    }
     rows.extend(overload()?);
     Ok(rows)
 }
 
-/// The median over the seeds of the time until every flow stays within 1%.
-///
-/// gmm runs with its defaults, and a controller 1.1 ms away. The peers run in the switch, and
-/// `tune` may adjust them to each network.
-fn median_time(
-    recipe: &Recipe,
-    protocol: &str,
-    duration: Duration,
-    tune: impl Fn(&mut Scenario) -> Result<()>,
-) -> Result<Option<Duration>> {
-    let mut times = Vec::new();
-    for seed in 0..SEEDS {
-        let mut scenario = Recipe { seed, ..recipe.clone() }.scenario()?;
-        (scenario.protocol, scenario.duration) = (protocol.into(), duration);
-        scenario.tuning.data_packets = Some(false);
-        scenario.tuning.controller_latency = (protocol != "gmm").then_some(Duration::ZERO);
-        tune(&mut scenario)?;
-        let options = Options { control_share: Some(BUDGET), ..Options::default() };
-        let verdict = judge(&scenario, &simulate(&scenario, &options)?, 0.01);
-        times.push(verdict.convergence.unwrap_or(Duration::MAX));
+/// Medians over the seeds, until every allowed rate stays within 1% of its fair rate.
+#[derive(Clone, Copy)]
+struct Finish {
+    /// `None` if it did not converge.
+    time: Option<Duration>,
+    /// Of RM packets or headers, once for each link crossed, and of reports and commands.
+    bytes: u64,
+}
+
+impl Finish {
+    fn seconds(self) -> f64 {
+        self.time.map_or(f64::INFINITY, |time| time.as_secs_f64())
     }
-    times.sort();
-    Ok(Some(times[times.len() / 2]).filter(|&time| time < duration))
+
+    fn bytes_per_second(self) -> f64 {
+        self.bytes as f64 / self.seconds()
+    }
 }
 
-/// s-PERC turns each packet round at once, so that it uses all of the budget.
-fn at_once(scenario: &mut Scenario) -> Result<()> {
-    scenario.tuning.rm_interval = Some(Duration::from_micros(1));
-    Ok(())
+impl std::fmt::Display for Finish {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} and {:.1} MB", show_time(self.time), self.bytes as f64 / 1e6)
+    }
 }
 
-/// RCP's sources do not wait for answers, so they get the shortest timer that the busiest link's
-/// budget allows.
-fn filling_the_budget(scenario: &mut Scenario) -> Result<()> {
-    let network = scenario.network_at(Duration::ZERO)?;
-    let mut busy = vec![Duration::ZERO; scenario.topology.links().len()];
-    for &link in network.flows().flat_map(|flow| &flow.route.links) {
-        for link in [link, link.reverse()] {
-            busy[link.index()] += network.capacity(link).time_for(Rm::default().frame_len());
+struct Course {
+    recipe: Recipe,
+    shortest_run: Duration,
+}
+
+impl Course {
+    /// One of ours as it ships: its defaults, and its controller 1.1 ms away.
+    fn ours(&self, protocol: &str) -> Result<Finish> {
+        self.run(protocol, None, true)
+    }
+
+    /// A peer, which runs in the switch and so pays nothing for a controller.
+    fn peer(&self, protocol: &str, control_share: Option<f64>) -> Result<Finish> {
+        self.run(protocol, control_share, false)
+    }
+
+    fn run(&self, protocol: &str, control_share: Option<f64>, is_ours: bool) -> Result<Finish> {
+        let (mut times, mut counts, mut duration) = (Vec::new(), Vec::new(), self.shortest_run);
+        for seed in 0..SEEDS {
+            let mut scenario = Recipe { seed, ..self.recipe.clone() }.scenario()?;
+            scenario.protocol = protocol.into();
+            scenario.tuning.data_packets = Some(false);
+            scenario.tuning.controller_latency = (!is_ours).then_some(Duration::ZERO);
+            // Under a budget, each packet turns round at once, so that all of the budget is used.
+            scenario.tuning.rm_interval = control_share.map(|_| Duration::from_micros(1));
+            let (time, outcome) = loop {
+                scenario.duration = duration;
+                let outcome = observe(&scenario, &Options { control_share, ..Options::default() })?;
+                let time = judge(&scenario, &outcome.trace, 0.01).convergence;
+                let time = time.filter(|&time| time < duration * 3 / 4);
+                if time.is_some() || duration >= self.shortest_run * (1 << DOUBLINGS) {
+                    break (time, outcome);
+                }
+                duration *= 2;
+            };
+            let ticks = time.map_or(1.0, |time| time.div_duration_f64(duration))
+                * f64::from(Outcome::TICKS);
+            let count = outcome.control_history[(ticks as usize).min(Outcome::TICKS as usize - 1)];
+            counts.push(count.link_bytes + if is_ours { count.controller_bytes } else { 0 });
+            times.push(time.unwrap_or(Duration::MAX));
         }
+        times.sort();
+        counts.sort_unstable();
+        let time = Some(times[times.len() / 2]).filter(|&time| time < Duration::MAX);
+        Ok(Finish { time, bytes: counts[counts.len() / 2] })
     }
-    // Timers run up to a quarter early, and a wire is a twentieth faster than its capacity.
-    scenario.tuning.rm_interval = busy.into_iter().max().map(|time| time.mul_f64(1.1 / BUDGET));
-    scenario.tuning.eager = Some(false);
-    Ok(())
+
+    /// s-PERC with at least as many control bytes a second as `ours`, or else with whole links.
+    fn s_perc_matching(&self, ours: Finish, on_budget: Finish) -> Result<(f64, Finish)> {
+        let (mut share, mut theirs) = (BUDGET, on_budget);
+        for _ in 0..4 {
+            let shortfall = ours.bytes_per_second() / theirs.bytes_per_second();
+            if (0.85..=1.0).contains(&shortfall) || (shortfall > 1.0 && share == 1.0) {
+                break;
+            }
+            share = (share * shortfall * 1.08).min(1.0);
+            theirs = self.peer("s-perc", Some(share))?;
+        }
+        Ok((share, theirs))
+    }
 }
 
-/// `millis` is long enough for gmm and s-PERC.
-fn race(network: &str, recipe: &Recipe, millis: u64) -> Result<Vec<Row>> {
-    let duration = Duration::from_millis(millis);
-    let gmm = median_time(recipe, "gmm", duration, |_| Ok(()))?.context("gmm did not converge")?;
-    let mut rows = Vec::new();
-    for (peer, target, duration, tune) in [
-        ("s-perc", 0.8, duration, at_once as fn(&mut Scenario) -> _),
-        ("rcp", 0.1, gmm * 60, filling_the_budget),
-    ] {
-        let time = median_time(recipe, peer, duration, tune)?;
-        let ratio = gmm.div_duration_f64(time.unwrap_or(duration));
-        let (less, more) = if time.is_some() { ("", "") } else { ("under ", "over ") };
-        let [ours, theirs] = [gmm, time.unwrap_or(duration)].map(|time| show_time(Some(time)));
-        rows.push(Row::judged(
-            format!("gmm beside {peer}: {network}, {FLOWS} flows, {}% for control", BUDGET * 100.0),
-            format!("{less}{ratio:.2} ({ours} and {more}{theirs})"),
-            &format!("at most {target}"),
-            ratio <= target,
-        ));
-    }
+fn race(network: &str, course: &Course) -> Result<Vec<Row>> {
+    let ours = ["gmm", "mr-asap", "b-neck"].map(|name| anyhow::Ok((name, course.ours(name)?)));
+    let ours = ours.into_iter().collect::<Result<Vec<_>>>()?;
+    let (s_perc, rcp) = (course.peer("s-perc", Some(BUDGET))?, course.peer("rcp", None)?);
+    let all = ours.iter().copied().chain([("s-perc", s_perc), ("rcp", rcp)]);
+    let all: Vec<String> = all.map(|(name, finish)| format!("{name} {finish}")).collect();
+    let mut rows = vec![Row::noted(format!("{network}: time and control bytes"), all.join("; "))];
+
+    let mut judge = |what: String, ours: Finish, theirs: Finish, more: String, target: f64| {
+        let ratio = ours.seconds() / theirs.seconds();
+        let (what, wanted) = (format!("{network}: {what}"), format!("at most {target}"));
+        rows.push(Row::judged(what, format!("{ratio:.2}{more}"), &wanted, ratio <= target));
+    };
+    let (gmm, budget) = (ours[0].1, BUDGET * 100.0);
+    judge(
+        format!("gmm beside s-perc with {budget}% of each link"),
+        gmm,
+        s_perc,
+        String::new(),
+        0.8,
+    );
+    judge("gmm beside rcp".into(), gmm, rcp, String::new(), 0.1);
+    let quickest = ours.into_iter().min_by(|a, b| a.1.seconds().total_cmp(&b.1.seconds()));
+    let (name, quickest) = quickest.context("we have no protocol")?;
+    let (share, matched) = course.s_perc_matching(quickest, s_perc)?;
+    let more = format!(" (s-perc: {matched}, with {:.1}% of each link)", share * 100.0);
+    judge(
+        format!("{name} beside s-perc with equal control bytes a second"),
+        quickest,
+        matched,
+        more,
+        0.8,
+    );
     Ok(rows)
-}
-
-/// How much of gmm's time is the way to its controller, which the peers do not have.
-fn without_controller_delay(fat_tree: &Recipe) -> Result<Row> {
-    let time = median_time(fat_tree, "gmm", Duration::from_millis(200), |scenario| {
-        scenario.tuning.controller_latency = Some(Duration::ZERO);
-        Ok(())
-    })?;
-    Ok(Row::noted("gmm on that fat-tree, with its link tasks in the switch", show_time(time)))
-}
-
-/// Where a round trip is much shorter than the way to the controller.
-fn data_centre(fat_tree: Recipe) -> Result<Row> {
-    let delay = Duration::from_micros(2);
-    let recipe =
-        Recipe { capacity: Rate::from_bps(10_000_000_000), delay: delay..=delay, ..fat_tree };
-    let gmm = median_time(&recipe, "gmm", Duration::from_millis(100), |_| Ok(()))?;
-    let s_perc = median_time(&recipe, "s-perc", Duration::from_millis(3), at_once)?;
-    let measured = format!("{} and {}", show_time(gmm), show_time(s_perc));
-    Ok(Row::noted("gmm beside s-perc: the same fat-tree at 10 Gbit/s and 2 µs", measured))
 }
 
 /// The paper's four networks at the paper's rate, with a buffer of their longest round trip.

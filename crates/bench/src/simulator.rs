@@ -131,11 +131,14 @@ fn growth() -> Result<Row> {
     };
     let (small, large) = (run("1000")?, run("10000")?);
     let [hops, time, memory] = std::array::from_fn(|n| large[n] / small[n]);
-    Ok(Row::noted(
+    let per_hop = time / hops;
+    Ok(Row::judged(
         "Simulator, gmm on transit-stub, from 1,000 flows on 100 routers to ten times both",
         format!(
-            "{hops:.1} times the packet hops, {time:.1} times the CPU ({:.1} s), {memory:.1} times the memory ({:.0} MB)",
+            "{per_hop:.1} times the CPU for each hop: {hops:.1} times the packet hops, {time:.1} times the CPU ({:.1} s), {memory:.1} times the memory ({:.0} MB)",
             large[1], large[2]
         ),
+        "at most 2",
+        per_hop <= 2.0,
     ))
 }

@@ -148,6 +148,7 @@ impl Links {
                 delay: setup.topology.link(id).delay,
                 background,
                 resumed,
+                switch_speed: setup.switch_speed,
                 tuning: &setup.scenario.tuning,
             });
             for (slot, &flow) in link.flows.iter() {

@@ -127,5 +127,6 @@ pub struct LinkSetup<'a> {
     /// Whether the switch holds state from an earlier controller. The flows that it had are
     /// admitted before the first call of [`LinkControl::poll_command`].
     pub resumed: bool,
+    pub switch_speed: SwitchSpeed,
     pub tuning: &'a Tuning,
 }

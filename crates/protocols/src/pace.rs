@@ -32,6 +32,14 @@ impl SwitchSpeed {
             Self::Fast => 50_000.0,
         }
     }
+
+    /// How far apart one link's commands must be, in the long run, for the switch to keep up.
+    pub(crate) fn command_time(self) -> Duration {
+        Duration::from_micros(match self {
+            Self::Slow => 250,
+            Self::Fast => 20,
+        })
+    }
 }
 
 impl Pace {

@@ -42,6 +42,7 @@ pub struct RateSource {
     protocol: u8,
     flow: FlowId,
     terms: Terms,
+    hops: u8,
     round_trip: Duration,
     pace: Pace,
     /// Gives the time between packets from the rate and the round trip, whatever the pace.
@@ -60,10 +61,13 @@ pub struct RateSource {
     /// Flags for the next packet only.
     once: Flags,
     sequence: u32,
-    /// The CR of the last packet.
+    /// The rate that the links last heard of.
     told: Rate,
     /// The sequence number and the departure of the oldest packet that is still out.
     unanswered: Option<(u32, Duration)>,
+    /// When a packet is next sent because the last is taken for lost, and how many have been.
+    retry_at: Duration,
+    retries: u8,
     /// Whether the last answer was late, which means that RM packets queue somewhere.
     congested: bool,
     /// Whether there is news for the next packet.
@@ -90,6 +94,8 @@ impl RateSource {
     const PROMPT_PARTS: u64 = 1000;
     /// What switches and hosts may add to a round trip without any queue.
     const SLACK: Duration = Duration::from_millis(1);
+    /// What queues may add to it before a packet is taken for lost.
+    const PATIENCE: Duration = Duration::from_millis(500);
 
     pub fn new(setup: &FlowSetup) -> Self {
         let hold = setup.round_trip * 2 + Duration::from_millis(10);
@@ -97,6 +103,7 @@ impl RateSource {
             protocol: setup.protocol,
             flow: setup.flow,
             terms: setup.terms,
+            hops: setup.hops,
             round_trip: setup.round_trip,
             pace: setup.pace,
             interval: None,
@@ -111,6 +118,8 @@ impl RateSource {
             sequence: 0,
             told: setup.terms.min,
             unanswered: None,
+            retry_at: Duration::MAX,
+            retries: 0,
             congested: false,
             prompted: false,
             expected: |_| None,
@@ -151,7 +160,32 @@ impl RateSource {
             self.congested = self.is_late(sent, now);
             self.unanswered =
                 (sequence != self.sequence).then_some((self.sequence, self.last_sent));
+            if self.unanswered.is_none() {
+                (self.retry_at, self.retries) = (Duration::MAX, 0);
+            }
         }
+    }
+
+    /// In a crowd the next regular packet can be many seconds away, which is too long to wait after
+    /// a loss. Each try waits twice as long as the last, so that a swamped switch can recover.
+    fn plan_retry(&mut self, now: Duration) {
+        self.retries = (self.retries + u8::from(now >= self.retry_at)).min(8);
+        let patience =
+            (Self::PATIENCE + (self.round_trip + self.pace.gap) * 2) * (1 << self.retries);
+        let is_wanted = self.eager && !matches!(self.phase, Phase::Ending { .. });
+        self.retry_at =
+            if is_wanted { now + patience.mul_f64(self.stagger()) } else { Duration::MAX };
+    }
+
+    /// Whether a notice that grants `rate` leaves every link with the right record, so that an answer
+    /// would tell them nothing. That takes one from the last link, which still limits the flow: the
+    /// links before it have seen the notice. But those between the first and the last know only what
+    /// the ones before them offered some time ago, which an increase may exceed.
+    fn is_settled_by(&self, notice: &Rm, rate: Rate) -> bool {
+        (self.expected)(notice) == Some(rate)
+            && self.phase == Phase::Running
+            && !self.provisional
+            && (self.hops <= 2 || rate <= self.allowed)
     }
 
     fn allow(&mut self, now: Duration, rate: Rate) {
@@ -183,13 +217,15 @@ impl Endpoint for RateSource {
         let rate = self.terms.clamp(rm.er);
         let differs =
             |other: Rate| rate.bps().abs_diff(other.bps()) > other.bps() / Self::PROMPT_PARTS;
-        // A link marks a flow only on the flow's own packet, so a notice always gets an answer.
-        let is_notice = rm.flags.contains(Flags::NOTICE);
-        if !is_notice {
+        // The link that sent a notice, and those after it, can mark the flow only on its answer.
+        let mut needs_answer = rm.flags.contains(Flags::NOTICE);
+        if !needs_answer {
             self.provisional = false;
             self.note_answer(now, rm.sequence);
+        } else if self.is_settled_by(&rm, rate) {
+            (needs_answer, self.told) = (false, rate);
         }
-        let has_news = is_notice
+        let has_news = needs_answer
             || self.phase == Phase::Starting
             || differs(self.told)
             || (self.expected)(&rm).is_some_and(|expected| differs(self.terms.clamp(expected)));
@@ -203,7 +239,7 @@ impl Endpoint for RateSource {
 
     fn poll_transmit(&mut self, now: Duration) -> Option<Rm> {
         while self.held.pop_front_if(|(until, _)| *until <= now).is_some() {}
-        if now < self.next_send {
+        if now < self.next_send.min(self.retry_at) {
             return None;
         }
         let own = self.interval.map(|interval| interval(self.allowed, self.round_trip));
@@ -226,6 +262,7 @@ impl Endpoint for RateSource {
         self.sequence = self.sequence.wrapping_add(1);
         (self.told, self.prompted) = (self.allowed, false);
         self.unanswered.get_or_insert((self.sequence, now));
+        self.plan_retry(now);
         Some(Rm {
             protocol: self.protocol,
             flags: flags | std::mem::take(&mut self.once),
@@ -240,7 +277,8 @@ impl Endpoint for RateSource {
 
     fn deadline(&self) -> Option<Duration> {
         let release = self.held.front().map_or(Duration::MAX, |&(until, _)| until);
-        (self.phase != Phase::Ending { tries_left: 0 }).then_some(self.next_send.min(release))
+        (self.phase != Phase::Ending { tries_left: 0 })
+            .then_some(self.next_send.min(self.retry_at).min(release))
     }
 }
 

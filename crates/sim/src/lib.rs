@@ -92,8 +92,10 @@ pub struct Outcome {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ControlCount {
     pub packets: u64,
-    /// On the links, and to and from the controller.
-    pub bytes: u64,
+    /// Their bytes, or those of a protocol's headers on data.
+    pub link_bytes: u64,
+    /// The bytes of reports and commands.
+    pub controller_bytes: u64,
     pub last_packet: Option<Duration>,
 }
 

@@ -55,16 +55,18 @@ fn sleep(seconds: f64) {
     std::thread::sleep(Duration::from_secs_f64(seconds));
 }
 
+fn endpoint(net: &Testbed) -> anyhow::Result<Endpoint> {
+    Ok(Endpoint::from_shared(format!("unix:{}", net.path("net.sock").display()))?)
+}
+
 /// Sends each change as a request of its own, over `clients` connections at once. Returns whether
 /// each was acknowledged.
 fn request_each(net: &Testbed, clients: usize, changes: &[Kind]) -> anyhow::Result<Vec<bool>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let address = format!("unix:{}", net.path("net.sock").display());
     runtime.block_on(async {
         let mut tasks = Vec::new();
         for share in changes.chunks(changes.len().div_ceil(clients)).map(<[Kind]>::to_vec) {
-            let mut client =
-                ControlClient::new(Endpoint::from_shared(address.clone())?.connect_lazy());
+            let mut client = ControlClient::new(endpoint(net)?.connect_lazy());
             tasks.push(tokio::spawn(async move {
                 let mut acknowledged = Vec::new();
                 for kind in share {

@@ -59,6 +59,7 @@ impl<'a> Rig<'a> {
             delay: TICK,
             background: false,
             resumed: false,
+            switch_speed: Default::default(),
             tuning,
         };
         Self {

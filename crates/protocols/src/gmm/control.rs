@@ -3,12 +3,14 @@
 //! A lost report heals because the switch repeats it until it is confirmed. A lost command heals
 //! because whatever was written is read back a little later, and written again if it differs.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use rustc_hash::FxHashMap;
 use tidemark_model::{Level, Rate};
 
 use super::members::Members;
+use super::notices::{Credit, Notices};
 use super::{Changed, Confirm, Inspect, Inspected, LinkTable, Marking};
 use crate::groups::{Curve, GroupId, Note};
 use crate::wire::{Flags, Rm};
@@ -18,15 +20,9 @@ use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 const AUDIT_DELAY: Duration = Duration::from_millis(100);
 /// How long a new controller waits for the switch to tell it the marks.
 const RESUME_PATIENCE: Duration = Duration::from_secs(1);
-/// Notices and audits each cost this much credit, which grows with time.
-const OPTIONAL_COST: Duration = Duration::from_micros(500);
-const OPTIONAL_BURST: Duration = Duration::from_millis(128);
-/// While flows keep joining a link that has this many, any φ that it announces is soon outdated,
-/// and the switch is busy with the newcomers. Notices and audits then cost this many times more.
+/// A link with more flows than this holds notices back while flows join, and excuses the flows
+/// that end with it from answering them.
 const CROWD: usize = 256;
-const RUSH_COST_FACTOR: u32 = 10;
-/// A rush is over when no flow has joined for this long.
-const RUSH_PAUSE: Duration = Duration::from_millis(100);
 /// Sources are told of a new φ at once if it moved by more than one part in this many.
 const NOTICE_PARTS: u64 = 1000;
 /// Each flow's answer to a notice can set off notices to all the others, so a link with more flows
@@ -44,6 +40,8 @@ struct Admitted {
     mark: Option<bool>,
     /// Whether its source has been told to stop.
     stopping: bool,
+    /// Whether its last notice asked for no answer. The switch awaits one all the same.
+    excused: bool,
 }
 
 pub(super) struct Control {
@@ -56,21 +54,17 @@ pub(super) struct Control {
     curves_untried: bool,
     /// What the groups have been told of the table's hold, if anything.
     told: Option<Level>,
-    flows: BTreeMap<Slot, Admitted>,
+    flows: FxHashMap<Slot, Admitted>,
     /// The φ that the switch was last sent.
     written: Option<Level>,
     /// The φ that set off the last round of notices.
     announced: Level,
-    /// How many notices were queued after that.
-    round_len: usize,
     to_confirm: BTreeSet<Slot>,
-    to_notify: BTreeSet<Slot>,
+    to_notify: Notices,
     /// When each subject is next read back, and the same in order of time, with outdated entries.
-    audits: BTreeMap<Subject, Duration>,
+    audits: FxHashMap<Subject, Duration>,
     audit_queue: VecDeque<(Duration, Subject)>,
-    /// When the credit for notices and audits was, or will be, zero.
-    credit_zero_at: Option<Duration>,
-    rush_until: Duration,
+    credit: Credit,
     /// Until when, and for which flows, the marks of an earlier controller are awaited.
     resuming: Option<(Duration, BTreeSet<Slot>)>,
 }
@@ -86,20 +80,18 @@ impl Control {
             protocol: setup.protocol,
             eager: setup.tuning.eager.unwrap_or(true),
             announced: table.advertised_rate(),
-            round_len: 0,
             table,
             members: Members::default(),
             curves_unused: false,
             curves_untried: false,
             told: None,
-            flows: BTreeMap::new(),
+            flows: FxHashMap::default(),
             written: None,
             to_confirm: BTreeSet::new(),
-            to_notify: BTreeSet::new(),
-            audits: BTreeMap::new(),
+            to_notify: Notices::default(),
+            audits: FxHashMap::default(),
             audit_queue: VecDeque::new(),
-            credit_zero_at: None,
-            rush_until: Duration::ZERO,
+            credit: Credit::new(setup.switch_speed, setup.capacity),
             resuming: setup.resumed.then(|| (setup.now + RESUME_PATIENCE, BTreeSet::new())),
         }
     }
@@ -148,7 +140,9 @@ impl Control {
             return self.set(slot, Marking::Unmarked);
         }
         if let Some(before) = self.members.marking(slot) {
-            self.to_notify.extend((self.eager && before == Marking::Absent).then_some(slot));
+            if self.eager && before == Marking::Absent {
+                self.to_notify.insert(slot);
+            }
             return self.set(slot, seen);
         }
         let joins = self.table.marking(slot) == Marking::Absent;
@@ -194,33 +188,23 @@ impl Control {
         self.audits.remove(&subject);
     }
 
-    /// Queues a notice for each unmarked flow that a new φ concerns. Half a round is sent before the
-    /// next begins, which bounds the cost of walking them.
+    /// Queues a notice for each unmarked flow that a new φ concerns.
     fn announce(&mut self) {
         let level = self.table.advertised_rate();
         let moved = has_moved(self.announced, level);
-        self.members.announce(has_moved, |slot| self.to_notify.extend(self.eager.then_some(slot)));
-        if !self.eager || !moved || self.to_notify.len() > self.round_len / 2 + 8 {
+        self.members.announce(has_moved, |slot| {
+            if self.eager {
+                self.to_notify.insert(slot);
+            }
+        });
+        if !self.eager || !moved || !self.to_notify.has_room_for_round() {
             return;
         }
         self.table.for_each_sharing(level.max(self.announced), |slot| {
             self.to_notify.insert(slot);
         });
-        (self.announced, self.round_len) = (level, self.to_notify.len());
-    }
-
-    fn credit_at(&self) -> Duration {
-        self.credit_zero_at
-            .map_or(Duration::ZERO, |zero| (zero + OPTIONAL_COST).saturating_sub(OPTIONAL_BURST))
-    }
-
-    fn spend_credit(&mut self, now: Duration) -> bool {
-        let enough = self.credit_at() <= now;
-        if enough {
-            let cost = OPTIONAL_COST * if now < self.rush_until { RUSH_COST_FACTOR } else { 1 };
-            self.credit_zero_at = Some(self.credit_zero_at.unwrap_or(now).max(now) + cost);
-        }
-        enough
+        self.announced = level;
+        self.to_notify.begin_round();
     }
 
     fn schedule_audit(&mut self, at: Duration, subject: Subject) {
@@ -232,8 +216,8 @@ impl Control {
     fn confirm(&mut self, now: Duration, subject: Subject, notify: bool) -> Message {
         let level = self.level_of(subject);
         let marking = subject.map_or(Marking::Absent, |slot| self.marking(slot));
-        let sparing = self.flows.len() > FEW_FLOWS;
-        let mut command = Message::new(subject, Confirm { level, marking, sparing });
+        let (mut sparing, is_crowded) = (self.flows.len() > FEW_FLOWS, self.flows.len() > CROWD);
+        let mut packet = None;
         let is_member = subject.is_some_and(|slot| self.members.note_written(slot, level));
         if !is_member && self.written.replace(level) != Some(level) {
             self.schedule_audit(now + AUDIT_DELAY, None);
@@ -241,19 +225,34 @@ impl Control {
         if let Some((slot, flow)) =
             subject.and_then(|slot| Some((slot, self.flows.get_mut(&slot)?)))
         {
-            command.packet = (notify && marking != Marking::Absent).then(|| Rm {
-                protocol: self.protocol,
-                flags: Flags::BACKWARD | Flags::NOTICE,
-                flow: flow.hop.flow,
-                cr: flow.rate,
-                mr: flow.hop.terms.min,
-                ..Rm::default()
-            });
-            flow.mark = None;
-            self.to_confirm.remove(&slot);
-            self.schedule_audit(now + AUDIT_DELAY, subject);
+            if notify && marking != Marking::Absent {
+                let Hop { terms, index, hops, .. } = flow.hop;
+                let excused =
+                    is_crowded && index + 1 == hops && marking == Marking::Unmarked && !is_member;
+                let mut notice = Rm {
+                    protocol: self.protocol,
+                    flags: Flags::BACKWARD | Flags::NOTICE,
+                    flow: flow.hop.flow,
+                    cr: flow.rate,
+                    mr: terms.min,
+                    ..Rm::default()
+                };
+                if excused {
+                    notice.words[0] = terms.share(level).max(terms.min).bps();
+                    self.credit.spend_unanswered(now, index > 0);
+                } else {
+                    self.credit.spend(now);
+                }
+                sparing &= !std::mem::replace(&mut flow.excused, excused) && !excused;
+                packet = Some(notice);
+            }
+            // A mere notice writes nothing new but the link's φ, which has an audit of its own.
+            if self.to_confirm.remove(&slot) || is_member || !notify {
+                flow.mark = None;
+                self.schedule_audit(now + AUDIT_DELAY, subject);
+            }
         }
-        command
+        Message { packet, ..Message::new(subject, Confirm { level, marking, sparing }) }
     }
 
     fn poll_audit(&mut self, now: Duration) -> Option<Message> {
@@ -261,8 +260,11 @@ impl Control {
             let &(_, subject) = self.audit_queue.front().filter(|(at, _)| *at <= now)?;
             let due = self.audits.get(&subject).copied();
             let send = due.is_some_and(|due| due <= now);
-            if send && self.resuming.is_none() && !self.spend_credit(now) {
-                return None;
+            if send && self.resuming.is_none() {
+                if now < self.credit.ready_at() {
+                    return None;
+                }
+                self.credit.spend(now);
             }
             self.audit_queue.pop_front();
             if let Some(due) = due {
@@ -278,11 +280,12 @@ impl Control {
 
 impl LinkControl for Control {
     fn admit(&mut self, now: Duration, hop: Hop) {
-        let admitted = Admitted { hop, rate: hop.terms.min, mark: None, stopping: false };
+        let excused = self.flows.get(&hop.slot).is_some_and(|flow| flow.excused);
+        let admitted = Admitted { hop, rate: hop.terms.min, mark: None, stopping: false, excused };
         let known = self.flows.insert(hop.slot, admitted);
         self.members.admit(hop);
         if known.is_none() && self.flows.len() > CROWD {
-            self.rush_until = now + RUSH_PAUSE;
+            self.credit.note_newcomer(now);
         }
         if let Some((_, awaited)) = &mut self.resuming {
             awaited.insert(hop.slot);
@@ -308,7 +311,7 @@ impl LinkControl for Control {
         self.flows.remove(&slot);
         self.members.remove(slot);
         self.to_confirm.remove(&slot);
-        self.to_notify.remove(&slot);
+        self.to_notify.remove(slot);
         self.audits.remove(&Some(slot));
         if let Some((_, awaited)) = &mut self.resuming {
             awaited.remove(&slot);
@@ -321,6 +324,7 @@ impl LinkControl for Control {
 
     fn set_capacity(&mut self, _now: Duration, capacity: Rate) {
         self.table.set_capacity(capacity);
+        self.credit.set_capacity(capacity);
         self.table_update();
     }
 
@@ -348,8 +352,8 @@ impl LinkControl for Control {
             self.table_update();
         }
         self.announce();
-        if !self.to_notify.is_empty() && self.spend_credit(now) {
-            let slot = self.to_notify.pop_first();
+        if !self.to_notify.is_empty() && self.credit.ready_at() <= now {
+            let slot = self.to_notify.pop();
             return Some(self.confirm(now, slot, true));
         }
         let slot = self.to_confirm.pop_first().or_else(|| self.members.next_unwritten());
@@ -388,7 +392,7 @@ impl LinkControl for Control {
             return Some(audit.map_or(until, |audit| audit.min(until)));
         }
         let next = if self.to_notify.is_empty() { audit? } else { Duration::ZERO };
-        Some(next.max(self.credit_at()))
+        Some(next.max(self.credit.ready_at()))
     }
 
     fn level(&self) -> Option<Level> {

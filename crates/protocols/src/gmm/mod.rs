@@ -8,6 +8,7 @@ mod data_plane;
 mod filling;
 mod members;
 mod minimums;
+mod notices;
 mod plain;
 mod table;
 
@@ -38,6 +39,7 @@ pub static GMM: Protocol = Protocol {
 
 /// The least of the shares that the links had for a packet on its way forward. Links have recorded
 /// rates on the strength of it. If a φ moved before the packet was back, they need another.
+/// In a notice it is the share at the flow's last link, if that link can do without an answer.
 fn least_share(rm: &Rm) -> Option<Rate> {
     (rm.words[0] > 0).then(|| Rate::from_bps(rm.words[0]))
 }

@@ -102,6 +102,7 @@ impl<'a> Engine<'a> {
                 delay: link.delay,
                 background,
                 resumed: false,
+                switch_speed: options.switch_speed,
                 tuning,
             }),
             wire: Wire::new(scenario, link),
@@ -201,7 +202,8 @@ impl<'a> Engine<'a> {
         }
         self.outcome.control_history.push(ControlCount {
             packets: self.outcome.trace.control_packets,
-            bytes: self.outcome.link_control_bytes + self.outcome.controller_bytes,
+            link_bytes: self.outcome.link_control_bytes,
+            controller_bytes: self.outcome.controller_bytes,
             last_packet: self.outcome.last_control_packet,
         });
         if let Some(progress) = self.options.progress {

@@ -75,8 +75,16 @@ fn settles(stride: usize, lag: usize, mut link: impl FnMut(&Hop, Rate) -> Level)
 fn table_update_as_printed_cycles_where_the_repaired_one_settles() {
     let (capacity, tuning) = (Rate::from_bps(20_000_000), &Tuning::default());
     let (now, delay) = (Duration::ZERO, Duration::ZERO);
-    let setup =
-        LinkSetup { now, protocol: 0, capacity, delay, background: false, resumed: false, tuning };
+    let setup = LinkSetup {
+        now,
+        protocol: 0,
+        capacity,
+        delay,
+        background: false,
+        resumed: false,
+        switch_speed: Default::default(),
+        tuning,
+    };
     let mut cycles = 0;
     for (stride, lag) in (1..5).flat_map(|stride| (0..5).map(move |lag| (stride, lag))) {
         let mut table = LinkTable::new(capacity);
