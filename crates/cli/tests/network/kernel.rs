@@ -82,7 +82,8 @@ fn links_without_delay_are_shaped_in_the_kernel_and_their_captures_count_every_f
 /// What the guest does. It has this machine's files, read-only, and no network.
 const INIT: &str = r#"#!/busybox sh
 /busybox mkdir -p /bin /host; /busybox --install -s /bin
-for module in /modules/*; do insmod $module; done
+# One that needs a later one loads in the next round.
+for module in /modules/* /modules/* /modules/*; do insmod $module 2> /errors; done
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
 for kind in proc:proc sysfs:sys devtmpfs:dev tmpfs:run tmpfs:tmp; do
     mount -t ${kind%:*} none /host/${kind#*:}
@@ -95,18 +96,18 @@ PATH=/usr/sbin:/usr/bin:/sbin:/bin exec switch_root /host /bin/sh /tmp/guest.sh
 const GUEST: &str = r#"cd /tmp
 say() { echo "RESULT $1 $(tr -d '\n' < said)"; }
 uname -r > said; say kernel
+(until tc qdisc | grep netem > netem; do sleep 3; done) &
+./tidemark run three-node --on mininet --switch kernel --scale 0.1 --duration 6s --json > said; say gmm
+cp netem said; say netem
 printf "link = [{between = ['a', 'b'], capacity = '1Mbps'}]\nflow = [{name = 'f', path = ['a', 'b']}]" > one.toml
 for protocol in mr-asap b-neck stochastic aggregate; do
-    ./tidemark run one.toml --on mininet --switch kernel --protocol $protocol --duration 3s --json > said
+    ./tidemark run one.toml --on mininet --switch kernel --protocol $protocol --duration 2s --json > said
     say $protocol
 done
-(until tc qdisc | grep netem > netem; do sleep 1; done) &
-./tidemark run three-node --on mininet --switch kernel --scale 0.1 --duration 10s --json > said; say gmm
-cp netem said; say netem
 echo o > /proc/sysrq-trigger; sleep 60
 "#;
 
-/// In the order in which they need each other. A kernel may have some of them built in.
+/// A kernel may have some of them built in.
 const MODULES: &str = "virtio virtio_ring virtio_pci_legacy_dev virtio_pci_modern_dev virtio_pci netfs \
     fscache 9pnet 9pnet_virtio 9p veth tun sch_ingress cls_bpf sch_htb sch_tbf sch_netem";
 
@@ -122,10 +123,9 @@ fn every_program_loads_and_three_node_converges_on_another_kernel() {
     let (_turn, net) = testbed();
     net.write("init", INIT).write("guest.sh", GUEST);
     let boot = format!(
-        r#"dpkg -x "$0" image; mkdir -p root/modules; number=10
+        r#"dpkg -x "$0" image; mkdir -p root/modules
         for module in {MODULES}; do
-            number=$((number + 1))
-            find image -name "$module.ko*" -exec cp {{}} root/modules/$number \;
+            find image -name "$module.ko*" -exec cp {{}} root/modules \;
         done
         chmod +x init; cp init guest.sh "$(command -v busybox)" "$1" root
         (cd root; find . | cpio --quiet -o -H newc) > initrd
