@@ -3,6 +3,7 @@
 
 mod applications;
 mod attached;
+mod deploying;
 mod faults;
 mod filters;
 mod flows;
