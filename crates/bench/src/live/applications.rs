@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use tidemark_model::Rate;
-use tidemark_protocols::wire::{DATA_PORT, DataHeader, RM_PORT};
+use tidemark_protocols::wire::{DATA_PORT, DataHeader, Flags, RM_PORT};
 use tidemark_testbed::{Iperf, Place, Testbed, in_network_of, rm_packets, signal};
 
 use super::{on_bmv2, sleep, testbed};
@@ -114,7 +114,7 @@ fn while_s3_misbehaves(net: &Testbed, abuse: Abuse) -> anyhow::Result<Vec<f64>> 
     let (_, mut rm, _) = rm_packets(&net.path("out/s3-src.pcap")).swap_remove(0);
     (rm.cr, rm.mr, rm.er) = (Rate::ZERO, Rate::from_bps(9_000_000), Rate::MAX);
     if let Abuse::Ends = abuse {
-        rm.flags = rm.flags | tidemark_protocols::wire::Flags::END;
+        rm.flags |= Flags::END;
     }
     let mut data = DataHeader { flow: rm.flow }.emit().to_vec();
     data.resize(1472, 0);
