@@ -8,7 +8,8 @@ use tidemark_proto::p4::v1::{Entity, ForwardingPipelineConfig, MeterConfig};
 
 use crate::LoadError;
 use crate::machine::Replica;
-use crate::program::{Count, Memory, Program};
+use crate::memory::{Count, Memory};
+use crate::program::Program;
 use crate::table::{Entry, Key, Row, Table};
 
 /// Something that a controller can write.

@@ -18,6 +18,7 @@ mod json;
 mod kernel;
 mod lower;
 mod machine;
+mod memory;
 mod meter;
 mod program;
 mod server;

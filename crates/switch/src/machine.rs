@@ -5,8 +5,9 @@ use std::mem;
 
 use crate::DROP_PORT;
 use crate::bits::{self, Reader, Writer, ones};
+use crate::memory::Memory;
 use crate::meter::GREEN;
-use crate::program::{Address, Field, Input, Memory, Op, Program, Slot, Varbit};
+use crate::program::{Address, Field, Input, Op, Program, Slot, Varbit};
 
 /// `instance_type` of a clone made in ingress.
 pub const INGRESS_CLONE: u128 = 1;

@@ -3,8 +3,6 @@
 //! Every field, validity bit, constant and intermediate result has a slot. Every jump leads
 //! forward, so that each packet is done with in a bounded number of steps.
 
-use crate::table::Table;
-
 pub type Slot = u16;
 /// An index into [`Program::code`]. While lowering, a label's number.
 pub type Address = u32;
@@ -226,37 +224,6 @@ pub struct Standard {
     pub clone_fields: Slot,
 }
 
-pub struct Register {
-    pub name: String,
-    pub width: u32,
-    pub cells: Vec<u128>,
-}
-
-pub struct MeterArray {
-    pub name: String,
-    pub counts_bytes: bool,
-    /// A cell that is not configured says green.
-    pub cells: Vec<Option<Box<crate::meter::Meter>>>,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Count {
-    pub packets: u64,
-    pub bytes: u64,
-}
-
-impl Count {
-    pub fn add(&mut self, frame: &[u8]) {
-        self.packets = self.packets.wrapping_add(1);
-        self.bytes = self.bytes.wrapping_add(frame.len() as u64);
-    }
-}
-
-pub struct CounterArray {
-    pub name: String,
-    pub cells: Vec<Count>,
-}
-
 pub struct Program {
     pub code: Vec<Op>,
     pub parser: Address,
@@ -290,13 +257,4 @@ impl Program {
     pub fn constant(&self, slot: Slot) -> Option<u128> {
         self.constants.iter().find(|&&(_, own)| own == slot).map(|&(value, _)| value)
     }
-}
-
-/// What outlives a packet.
-#[derive(Default)]
-pub struct Memory {
-    pub tables: Vec<Table>,
-    pub registers: Vec<Register>,
-    pub meters: Vec<MeterArray>,
-    pub counters: Vec<CounterArray>,
 }

@@ -9,7 +9,7 @@ use tonic::Status;
 
 use super::{Device, Result, cells_of, id_and_name};
 use crate::LoadError;
-use crate::program::{Count, Memory};
+use crate::memory::{Count, Memory};
 use crate::table::Row;
 
 #[derive(Clone, Copy)]

@@ -9,8 +9,8 @@ use tonic::Status;
 use super::{Device, Result, cells_of, id_and_name};
 use crate::LoadError;
 use crate::data_plane::Change;
+use crate::memory::Memory;
 use crate::meter::Meter;
-use crate::program::Memory;
 
 /// Another way to ask for a cell that passes everything.
 const UNLIMITED: MeterConfig = MeterConfig { cir: -1, cburst: -1, pir: -1, pburst: -1 };

@@ -21,7 +21,7 @@ use crate::LoadError;
 use crate::bits::ones;
 use crate::lower::lower;
 use crate::machine::Machine;
-use crate::program::{Count, Memory};
+use crate::memory::{Count, Memory};
 use offload::Plane;
 use packet_io::ControllerHeader;
 

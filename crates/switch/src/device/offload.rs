@@ -9,7 +9,8 @@ use tonic::Status;
 use super::{Device, Result};
 use crate::LoadError;
 use crate::data_plane::{Change, DataPlane, Place};
-use crate::program::{Memory, Program};
+use crate::memory::Memory;
+use crate::program::Program;
 
 /// `None` for the interpreter.
 pub struct Plane(pub Option<Box<dyn DataPlane>>);

@@ -14,7 +14,7 @@ use super::{Device, Member, Result, id_and_name, is_called};
 use crate::LoadError;
 use crate::bits::ones;
 use crate::data_plane::Change;
-use crate::program::Memory;
+use crate::memory::Memory;
 use crate::table::{Entry, Key, MatchKind, Pattern, Row, Table};
 
 /// A table as P4Info names and numbers it.

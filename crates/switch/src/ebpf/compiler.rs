@@ -9,7 +9,8 @@ use super::flow::Flow;
 use super::layout::{Layout, Map, words_for};
 use super::registers::Registers;
 use super::{MAX_FRAME, Result};
-use crate::program::{Memory, Program, Slot};
+use crate::memory::Memory;
+use crate::program::{Program, Slot};
 
 pub type Asm = tidemark_ebpf::asm::Asm<Map>;
 

@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use fixedbitset::FixedBitSet;
 
-use crate::program::{Address, Input, Memory, Op, Program, Slot};
+use crate::memory::Memory;
+use crate::program::{Address, Input, Op, Program, Slot};
 
 pub struct Flow {
     /// For each step, the slots that it or a later one may read before they are written. One more

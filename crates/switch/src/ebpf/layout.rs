@@ -4,7 +4,7 @@
 use tidemark_proto::p4::v1::MeterConfig;
 
 use crate::machine::Replica;
-use crate::program::Memory;
+use crate::memory::Memory;
 use crate::table::{Entry, Key, MatchKind, Row, Table};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -20,7 +20,8 @@ mod tables;
 use std::fmt::Display;
 
 use crate::LoadError;
-use crate::program::{Memory, Program};
+use crate::memory::Memory;
+use crate::program::Program;
 use compiler::{Asm, Compiler};
 use flow::Flow;
 use layout::Layout;

@@ -5,7 +5,8 @@ use std::mem::{Discriminant, discriminant};
 
 use super::flow::{Flow, operands, stage, successors};
 use crate::bits::ones;
-use crate::program::{Memory, Op, Program, Slot};
+use crate::memory::Memory;
+use crate::program::{Op, Program, Slot};
 
 pub struct Registers {
     /// Those that are only read or added to, which takes one atomic instruction. P4 has no such

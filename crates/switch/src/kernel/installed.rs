@@ -15,7 +15,7 @@ use crate::bits::{CRC16, CRC32, ones};
 use crate::data_plane::{Change, DataPlane, Place};
 use crate::ebpf::layout::{self, Layout, MAX_REPLICAS, Map, NONE, pair};
 use crate::ebpf::{Compiled, INJECTED_LENGTH, INJECTED_PORT, MAX_FRAME};
-use crate::program::{Count, Memory};
+use crate::memory::{Count, Memory};
 use crate::table::{Entry, Key, Row, Table};
 
 pub const STATE_NAME: &str = "tm_state";

@@ -11,7 +11,7 @@ use tidemark_ebpf::{Map, MapKind};
 use tidemark_proto::p4::v1::{Entity, ForwardingPipelineConfig};
 
 use crate::data_plane::Place;
-use crate::program::Memory;
+use crate::memory::Memory;
 
 /// The number is the format's, and that of the registers and counters that go with it.
 const NAME: &str = "tm_journal_1";

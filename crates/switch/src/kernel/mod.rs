@@ -23,7 +23,8 @@ use tokio::io::unix::AsyncFd;
 
 use crate::data_plane::{Backend, DataPlane};
 use crate::ebpf::{compile, idle};
-use crate::program::{Memory, Program};
+use crate::memory::Memory;
+use crate::program::Program;
 use crate::{CPU_PORT, Device, Interfaces, LoadError, Output, Switch};
 use installed::{Installed, STATE_NAME};
 use journal::{Journal, Records};

@@ -14,7 +14,8 @@ mod statement;
 use std::collections::HashMap;
 use std::fmt::Display;
 
-use crate::program::{Calculation, CounterArray, Memory, MeterArray, Program, Register};
+use crate::memory::{CounterArray, Memory, MeterArray, Register};
+use crate::program::{Calculation, Program};
 use crate::{LoadError, json};
 use code::Code;
 use layout::Layout;
