@@ -1,6 +1,7 @@
 //! Drives the `tidemark` command as a user would, for tests and benchmarks. Whatever goes wrong
 //! is a panic.
 
+mod agreement;
 mod etcd;
 mod hosts;
 mod namespace;
@@ -17,6 +18,7 @@ use tidemark_mininet::{Need, on_path};
 use tidemark_protocols::frame::Datagram;
 use tidemark_protocols::wire::{RM_PORT, Rm};
 
+pub use agreement::Agreement;
 pub use etcd::{Etcd, free_address};
 pub use hosts::{Iperf, in_network_of};
 pub use namespace::Namespace;

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -144,15 +144,37 @@ impl Testbed {
     /// Waits until every flow is allowed its fair rate, to within `tolerance`.
     #[track_caller]
     pub fn settles(&self, tolerance: f64) -> Duration {
+        eventually(|| self.all_fair("rate_bps", tolerance))
+    }
+
+    /// Waits until the flows have been allowed their fair rates for a second without a break, so
+    /// that rates which only pass through do not count.
+    #[track_caller]
+    pub fn stays_fair(&self, tolerance: f64) {
+        const SPAN: Duration = Duration::from_secs(1);
+        const LOOKS: usize = 5;
+        let mut streak = Vec::new();
         eventually(|| {
-            let is_off = |flow: &Value| {
-                error(flow, "rate_bps", flow["fair_bps"].as_f64().unwrap_or(0.0)) > tolerance
-            };
-            self.flows()
-                .into_iter()
-                .find(is_off)
-                .map_or(Ok(()), |flow| Err(format!("{flow}\n{}", self.log())))
-        })
+            self.all_fair("rate_bps", tolerance).inspect_err(|_| streak.clear())?;
+            streak.push(Instant::now());
+            let has_stayed = streak.len() >= LOOKS && streak[0].elapsed() >= SPAN;
+            has_stayed.then_some(()).ok_or("the rates keep leaving the tolerance".into())
+        });
+    }
+
+    /// Waits until every receiver gets its flow's fair rate, to within `tolerance`.
+    #[track_caller]
+    pub fn delivers(&self, tolerance: f64) {
+        eventually(|| self.all_fair("delivered_bps", tolerance));
+    }
+
+    fn all_fair(&self, key: &str, tolerance: f64) -> Result<(), String> {
+        let is_off =
+            |flow: &Value| error(flow, key, flow["fair_bps"].as_f64().unwrap_or(0.0)) > tolerance;
+        self.flows()
+            .into_iter()
+            .find(is_off)
+            .map_or(Ok(()), |flow| Err(format!("{flow}\n{}", self.log())))
     }
 
     /// The process id of the switch, agent or controller called `name`.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 use tidemark_protocols::wire::Flags;
-use tidemark_testbed::{Place, Testbed, error, items, rm_packets};
+use tidemark_testbed::{Agreement, Place, Testbed, error, items, rm_packets};
 
 use super::{median, on_bmv2, sleep, testbed};
 use crate::Row;
@@ -25,13 +25,15 @@ pub fn measure() -> anyhow::Result<Vec<Row>> {
         let net = testbed()?;
         let (mut rows, mut worst) = (Vec::new(), [0.0_f64; 3]);
         for (scenario, target) in CASES {
-            let (mut times, mut delivery) = (Vec::new(), 0.0_f64);
+            let (mut runs, mut allowed, mut delivery) = (Vec::new(), Vec::new(), 0.0_f64);
             for _ in 0..RUNS {
                 let result: Value = serde_json::from_slice(
                     &net.output(&format!("run {scenario} --on mininet --out {scenario} --json"))
                         .stdout,
                 )?;
-                times.push(
+                let analysis = net.output(&format!("analyze {scenario} --json")).stdout;
+                runs.push(Agreement::new(&result, &serde_json::from_slice(&analysis)?));
+                allowed.push(
                     result["convergence_s"].as_f64().map_or(f64::INFINITY, |seconds| seconds * 1e3),
                 );
                 for flow in items(&result, "flows") {
@@ -43,19 +45,7 @@ pub fn measure() -> anyhow::Result<Vec<Row>> {
             }
             worst[1] = worst[1].max(delivery);
             worst[2] = worst[2].max(rm_share(&net, scenario));
-            let slowest = times.iter().copied().fold(0.0, f64::max);
-            let (what, time) =
-                (format!("`gmm` on BMv2, {scenario}: median of {RUNS}"), median(times));
-            let measured = format!(
-                "{time:.1} ms (slowest {slowest:.1}); delivered within {:.1}%",
-                delivery * 100.0
-            );
-            rows.push(match target {
-                Some(target) => {
-                    Row::judged(what, measured, &format!("{target} ms"), time <= target)
-                }
-                None => Row::noted(what, measured),
-            });
+            rows.extend(sending_rows(scenario, target, &runs, median(allowed), delivery));
         }
         let whats = [
             "Worst allowed rate in those runs, off by",
@@ -72,6 +62,41 @@ pub fn measure() -> anyhow::Result<Vec<Row>> {
         }
         Ok(rows)
     })
+}
+
+/// The clock starts when the sources do. `allowed` is the median convergence of the allowed rates.
+fn sending_rows(
+    scenario: &str,
+    target: Option<f64>,
+    runs: &[Agreement],
+    allowed: f64,
+    delivery: f64,
+) -> [Row; 2] {
+    let middle = |figure: fn(&Agreement) -> f64| median(runs.iter().map(figure).collect());
+    let (time, captured) = (middle(|run| run.reported), middle(|run| run.captured));
+    let slowest = runs.iter().map(|run| run.reported).fold(0.0, f64::max);
+    let what = format!(
+        "`gmm` on BMv2, {scenario}: from the start until all send at their fair rates, median of {RUNS}"
+    );
+    let measured = format!(
+        "{time:.1} ms (slowest {slowest:.1}); allowed rates {allowed:.1} ms; delivered within {:.1}%",
+        delivery * 100.0
+    );
+    let agreeing = runs.iter().filter(|run| run.holds()).count();
+    [
+        match target {
+            Some(target) => Row::judged(what, measured, &format!("{target} ms"), time <= target),
+            None => Row::noted(what, measured),
+        },
+        Row::judged(
+            "The same from the captured data packets",
+            format!(
+                "{captured:.1} ms; {agreeing} of {RUNS} runs agree to a packet's spacing and 2 ms"
+            ),
+            "most",
+            agreeing > RUNS / 2,
+        ),
+    ]
 }
 
 /// The largest share of a link that RM packets took, both directions together, from 0.5 s to 1 s.

@@ -179,6 +179,7 @@ fn print_verdict(verdict: &Verdict, outcome: &Outcome, switch: &str, folder: &Ru
     print_table(["flow", ">allowed", ">fair", ">delivered"], shown.into_iter().map(row));
     let place = match switch {
         "bmv2" => "on BMv2",
+        "kernel" => "on the kernel switch",
         "sim" => "in the simulator",
         _ => "on the embedded switch",
     };

@@ -248,9 +248,9 @@ fn gmm_converges_with_a_tenth_of_all_control_messages_lost(place: Place) {
             tidemark_topologies::named("chain").unwrap()
         ),
     );
-    net.up(place, "lossy.toml").settles(0.001);
+    net.up(place, "lossy.toml").stays_fair(0.0001);
     net.ok("flow rm s2");
-    net.settles(0.001);
+    net.stays_fair(0.0001);
 }
 
 on!(after_everything_is_killed_down_removes_its_leftovers_and_spares_a_neighbour);

@@ -114,7 +114,7 @@ fn flows_share_what_background_traffic_leaves(place: Place) {
         flow = [{name = 'f', path = ['a', 'b']}]
         background = [{path = ['a', 'b'], rate = '2Mbps'}]";
     net.write("background.toml", scenario);
-    net.up(place, "background.toml").settles(0.05);
+    net.up(place, "background.toml").stays_fair(0.01);
     assert_eq!(net.flow("f")["fair_bps"], 3_000_000);
 }
 

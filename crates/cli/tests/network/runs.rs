@@ -4,7 +4,7 @@ use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
-use tidemark_testbed::{Place, error, eventually, is_running, items, signal};
+use tidemark_testbed::{Agreement, Place, error, eventually, is_running, items, signal};
 
 use crate::{THREE_NODE, on, testbed};
 
@@ -54,39 +54,49 @@ fn gmm_cases_settle_with_the_papers_marks_and_then_stay_quiet(place: Place) {
     }
 }
 
-on!(every_protocol_settles);
-fn every_protocol_settles(place: Place) {
+on!(every_protocol_stays_within_its_tolerance_and_delivers);
+fn every_protocol_stays_within_its_tolerance_and_delivers(place: Place) {
     for (protocol, tolerance) in
-        [("mr-asap", 0.001), ("b-neck", 0.001), ("stochastic", 0.05), ("aggregate", 0.05)]
+        [("mr-asap", 0.0001), ("b-neck", 0.0001), ("stochastic", 0.05), ("aggregate", 0.01)]
     {
         let (_turn, mut net) = testbed();
-        net.up(place, &format!("weights --scale 0.25 --protocol {protocol}")).settles(tolerance);
+        net.up(place, &format!("weights --scale 0.25 --protocol {protocol}")).stays_fair(tolerance);
+        net.delivers(tolerance + 0.05);
     }
 }
 
 on!(Embedded as embedded, Bmv2 as bmv2, Mininet as mininet, Kernel as kernel: a_run_leaves_captures_that_show_the_same_rates);
 fn a_run_leaves_captures_that_show_the_same_rates(place: Place) {
     let (_turn, net) = testbed();
-    let result =
-        net.json(&format!("run three-node --duration 3s --out out {}", place.args().join(" ")));
-    let switch = match place {
-        Place::Bmv2 => "bmv2",
-        Place::Kernel => "kernel",
-        _ => "embedded",
-    };
-    assert_eq!(result["switch"], switch);
-    assert!(result["convergence_s"].as_f64().unwrap() > 0.0);
-    let analysis = net.json("analyze out");
-    for (flow, mbps) in items(&result, "flows").iter().zip(THREE_NODE) {
-        let seen =
-            items(&analysis, "flows").iter().find(|seen| seen["name"] == flow["name"]).unwrap();
-        assert!(
-            error(flow, "rate_bps", mbps * 1e6) < 0.001
-                && error(seen, "rate_bps", mbps * 1e6) < 0.001,
-            "{flow} {seen}"
-        );
-        assert!(flow["delivered_bps"].as_u64() > Some(0), "{flow}");
-    }
+    // A busy machine can spoil any one run, but no number of runs helps a wrong figure.
+    eventually(|| {
+        let json = |line: &str| {
+            let output = net.output(&format!("{line} --json"));
+            serde_json::from_slice::<Value>(&output.stdout).map_err(|_| format!("{output:?}"))
+        };
+        let result =
+            json(&format!("run three-node --scale 0.5 --out out {}", place.args().join(" ")))?;
+        let analysis = json("analyze out")?;
+        let switch = match place {
+            Place::Bmv2 => "bmv2",
+            Place::Kernel => "kernel",
+            _ => "embedded",
+        };
+        assert_eq!(result["switch"], switch);
+        assert_eq!(items(&result, "flows").len(), THREE_NODE.len());
+        for (flow, mbps) in items(&result, "flows").iter().zip(THREE_NODE) {
+            let seen = items(&analysis, "flows").iter().find(|seen| seen["name"] == flow["name"]);
+            for figures in [flow, seen.unwrap_or(&Value::Null)] {
+                let off = |key| error(figures, key, mbps * 0.5e6);
+                if off("rate_bps") > 0.0001 || off("delivered_bps") > 0.05 {
+                    return Err(figures.to_string());
+                }
+            }
+        }
+        assert_eq!(result["shortfall"], Value::Null);
+        let agreement = Agreement::new(&result, &analysis);
+        agreement.holds().then_some(()).ok_or(format!("{agreement:?}"))
+    });
     assert!(net.path("out/report.html").exists() && !net.path("net.sock").exists());
 }
 
