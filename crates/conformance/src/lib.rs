@@ -34,10 +34,17 @@ pub fn convergence(scenario: &Scenario, trace: &Trace) -> Option<Duration> {
     verdict.convergence.filter(|_| verdict.converged)
 }
 
+/// The rates must be exact for the last quarter of the time after the last change.
 #[track_caller]
 pub fn assert_converges(scenario: &Scenario, options: &Options) -> Outcome {
     let outcome = observe(scenario, options).expect("the protocol runs the scenario");
     let verdict = judge(scenario, &outcome.trace, EXACT);
-    assert!(verdict.converged, "{:#?}\n{}", verdict.flows, scenario.to_toml());
+    let latest = (outcome.trace.end - verdict.last_change) * 3 / 4;
+    assert!(
+        verdict.convergence.is_some_and(|took| took <= latest),
+        "{:#?}\n{}",
+        verdict.flows,
+        scenario.to_toml()
+    );
     outcome
 }

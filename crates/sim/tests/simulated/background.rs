@@ -23,7 +23,7 @@ fn each_edge_of_on_off_traffic_is_followed_with_or_without_data_packets() {
     for data_packets in [true, false] {
         let mut scenario = beside("gmm", "rate = '3Mbps'\non = '1310ms'\noff = '1720ms'", 12);
         scenario.tuning.data_packets = Some(data_packets);
-        let phases = phases(&scenario, &run(&scenario).0.trace, 0.02, 100);
+        let phases = phases(&scenario, &run(&scenario).0.trace, 0.01, 100);
         assert_eq!(phases.len(), 8);
         for phase in phases {
             assert!(phase.convergence.is_some_and(|time| time < ms(400)), "{phase:?}");
@@ -46,6 +46,6 @@ fn traffic_that_fills_a_link_leaves_flows_their_minimums_until_it_stops() {
     for protocol in FIVE {
         let (outcome, verdict) = run(&beside(protocol, "rate = '12Mbps'\nstop = '2s'", 10));
         assert_near(mbps_at(&outcome, "s1", ms(1900)), 2.0, 1e-6);
-        assert!(verdict.converged, "{protocol}: {verdict:#?}");
+        assert_stays(&outcome, &verdict);
     }
 }

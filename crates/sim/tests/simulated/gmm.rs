@@ -97,12 +97,12 @@ fn a_controller_may_restart_at_any_moment_and_lose_messages() {
 
 #[test]
 fn a_silent_sources_share_is_reclaimed_until_it_is_back() {
-    for (protocol, tolerance) in [("gmm", 1e-4), ("stochastic", 0.05), ("aggregate", 0.03)] {
+    for (protocol, tolerance) in [("gmm", 1e-4), ("stochastic", 0.05), ("aggregate", 0.01)] {
         let faults = &[(ms(1000), Fault::Silence { flow: "a3".into(), lasting: ms(9000) })];
         let scenario = lasting(bundled("new-session", protocol), 16);
         let (outcome, verdict) = run_with(&scenario, &Options { faults, ..Options::default() });
         assert_near(mbps_at(&outcome, "a4", ms(9900)), 4.0, tolerance);
-        assert!(verdict.converged, "{protocol}: {verdict:#?}");
+        assert_stays(&outcome, &verdict);
     }
 }
 
@@ -116,7 +116,7 @@ fn minimums_shrink_when_a_link_falls_below_them_and_grow_back() {
         }));
         let (outcome, verdict) = run(&scenario);
         assert_near(mbps_at(&outcome, "s1", ms(2900)), 2.0, 1e-4);
-        assert!(verdict.converged, "{protocol}: {verdict:#?}");
+        assert_stays(&outcome, &verdict);
     }
 }
 

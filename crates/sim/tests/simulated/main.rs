@@ -60,6 +60,12 @@ fn assert_converges_within(bound: Duration, verdict: &Verdict) {
     assert!(verdict.convergence.is_some_and(|time| time <= bound), "{verdict:#?}");
 }
 
+/// The rates were fair for the last quarter of the time after the last change, not only at its end.
+#[track_caller]
+fn assert_stays(outcome: &Outcome, verdict: &Verdict) {
+    assert_converges_within((outcome.trace.end - verdict.last_change) * 3 / 4, verdict);
+}
+
 #[track_caller]
 fn assert_passes(sweep: Sweep, networks: u64) {
     assert_eq!(sweep.run(0..networks).failures, []);
