@@ -12,7 +12,7 @@ pub struct Bmv2 {
 }
 
 impl Bmv2 {
-    /// `Err` with what it printed, if it cannot be started or does not know P4Runtime.
+    /// `Err` with what it printed, if it cannot be started or is not BMv2.
     pub fn find() -> Result<Self, String> {
         let usage = said_by(BMV2, &["--help"]).unwrap_or_default();
         if !usage.contains("--device-id") {
@@ -30,7 +30,12 @@ impl Bmv2 {
         self.version.as_ref().is_some_and(|own| own.is_before(version))
     }
 
-    /// Whether it prepares log messages for every packet, which makes it several times slower.
+    /// Reports are clones to the CPU port, so that port may be no higher than this.
+    pub fn highest_clone_port(&self) -> u16 {
+        if self.is_before(&[1, 15, 1]) { 255 } else { 511 }
+    }
+
+    /// Whether it prepares log messages for every packet, which slows it.
     pub fn was_built_with_logging(&self) -> bool {
         // A build without logging objects to the first option. TLS without a certificate then
         // ends it, before it has opened anything.

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use tidemark_core::{Key, Write};
+use tidemark_proto::p4::v1::update::Type;
 use tidemark_proto::p4::v1::{self as p4, stream_message_response};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -15,6 +17,7 @@ use tonic::Code;
 use super::dialect::Dialect;
 use super::errors::{UpdateError, failed_updates};
 use super::mirror::Mirror;
+use super::proof::{self, Unheard};
 use super::rows::clone_session;
 use super::session::{Inbox, Mandate, Outbox, Session, Target, plain};
 
@@ -55,15 +58,22 @@ impl Connection {
     }
 }
 
-/// A switch that will never take our pipeline, so that trying again is no use.
+/// A switch that will never work as it is, so that trying again is no use.
 #[derive(Debug, thiserror::Error)]
-#[error("switch {switch} rejects the P4 program: {why}")]
-struct Rejected {
-    switch: String,
-    why: anyhow::Error,
+enum Rejected {
+    #[error("switch {switch} rejects the P4 program: {why}")]
+    Program { switch: String, why: anyhow::Error },
+    /// BMv2 tells its clients no more than UNKNOWN.
+    #[error(
+        "switch {switch} did not load the P4 program: {why}. Either its device id is not \
+         {device_id}, or it cannot run the program, and its own output may say why"
+    )]
+    Unknown { switch: String, device_id: u64, why: anyhow::Error },
+    #[error("switch {0} cannot be heard: {1}")]
+    Unheard(String, Unheard),
 }
 
-/// Runs for ever, unless the switch rejects the pipeline.
+/// Runs for ever, unless the switch is [`Rejected`].
 pub(crate) async fn keep_connected(
     target: Target,
     dialect: Arc<Dialect>,
@@ -78,11 +88,8 @@ pub(crate) async fn keep_connected(
         let error = match Session::lead(&target, bid, &mandate).await {
             Ok((session, mut inbox)) => {
                 (retry, bid) = (Duration::ZERO, session.winning_bid());
-                let mut switch = Switch { name: &target.name, dialect: &dialect, session };
-                let error = tokio::select! {
-                    Err(error) = switch.serve(&tell) => error,
-                    Err(error) = listen(&target.name, &mut inbox, &tell) => error,
-                };
+                let mut switch = Switch { target: &target, dialect: &dialect, session };
+                let Err(error) = switch.attend(&mut inbox, &tell).await;
                 tell(Event::Lost);
                 error
             }
@@ -125,14 +132,34 @@ async fn listen(
 }
 
 struct Switch<'a> {
-    name: &'a str,
+    target: &'a Target,
     dialect: &'a Dialect,
     session: Session,
 }
 
 impl Switch<'_> {
-    async fn serve(&mut self, tell: &impl Fn(Event)) -> anyhow::Result<Infallible> {
-        let held = timeout(LOAD_TIMEOUT, self.prepare()).await.context("it does not answer")??;
+    async fn attend(
+        &mut self,
+        inbox: &mut Inbox,
+        tell: &impl Fn(Event),
+    ) -> anyhow::Result<Infallible> {
+        let starting = async {
+            let held = self.prepare().await?;
+            self.prove(inbox, held.is_some()).await.map(|()| held)
+        };
+        let held = timeout(LOAD_TIMEOUT, starting).await.context("it does not answer")??;
+        let name = &self.target.name;
+        tokio::select! {
+            failed = self.serve(held, tell) => failed,
+            failed = listen(name, inbox, tell) => failed,
+        }
+    }
+
+    async fn serve(
+        &mut self,
+        held: Option<Vec<p4::TableEntry>>,
+        tell: &impl Fn(Event),
+    ) -> anyhow::Result<Infallible> {
         let mut mirror = Mirror::new(held.as_deref().unwrap_or_default());
         let (sender, mut writes) = mpsc::channel(1);
         let connection = Connection { outbox: self.session.outbox.clone(), writes: sender };
@@ -156,16 +183,48 @@ impl Switch<'_> {
                 held.extend(self.session.read_table(table).await?);
             }
         } else if let Err(status) = self.session.push_pipeline(schema).await {
-            if matches!(status.code(), Code::InvalidArgument | Code::Unimplemented) {
-                bail!(Rejected { switch: self.name.to_owned(), why: plain(status) });
-            }
-            return Err(plain(status));
+            let switch = self.target.name.clone();
+            return Err(match status.code() {
+                Code::InvalidArgument | Code::Unimplemented => {
+                    Rejected::Program { switch, why: plain(status) }.into()
+                }
+                // A broken connection has this code too, but with a cause of its own.
+                Code::Unknown if status.source().is_none() => self.not_loaded(plain(status)),
+                _ => plain(status),
+            });
         }
         // An earlier controller may have died between loading the pipeline and adding the session.
-        match self.send(&[clone_session()]).await?.pop_first() {
+        match self.send(&[clone_session(schema.cpu_port)]).await?.pop_first() {
             Some((_, refusal)) if held.is_none() => Err(refusal.into()),
             _ => Ok(held),
         }
+    }
+
+    fn not_loaded(&self, why: anyhow::Error) -> anyhow::Error {
+        let Target { name, device_id, .. } = self.target;
+        Rejected::Unknown { switch: name.clone(), device_id: *device_id, why }.into()
+    }
+
+    /// Checks that the switch's reports reach us. `resumed` is whether it had our program already.
+    async fn prove(&mut self, inbox: &mut Inbox, resumed: bool) -> anyhow::Result<()> {
+        let schema = &self.dialect.schema;
+        match self.send(&[proof::trial_entry(schema, Type::Insert)]).await?.pop_first() {
+            None => {}
+            // BMv2 says that it has loaded some programs that it has not.
+            Some((_, refusal)) if !resumed || refusal.code == Code::Unknown => {
+                return Err(self.not_loaded(refusal.into()));
+            }
+            // Its table is full of flows, or has one with the trial's id.
+            Some(_) => return Ok(()),
+        }
+        let outcome = proof::prove(&mut self.session, inbox, schema).await?;
+        self.send(&[proof::trial_entry(schema, Type::Delete)]).await?;
+        match outcome.map_err(|why| Rejected::Unheard(self.target.name.clone(), why)) {
+            // A user's program is free to leave our question unanswered.
+            Err(unheard) if !schema.is_bundled => tracing::warn!("{unheard}"),
+            outcome => outcome?,
+        }
+        Ok(())
     }
 
     /// Returns the updates that the switch refused, by index. An error is a lost connection.

@@ -48,8 +48,15 @@ impl Dialect {
         topology: &Topology,
     ) -> anyhow::Result<Self> {
         let place = |link| ((topology.link(link).from, layout.port(link)), link);
-        let links = topology.link_ids().map(place).collect();
-        Ok(Self { schema: Schema::new(pipeline)?, layout, links })
+        let links: HashMap<_, _> = topology.link_ids().map(place).collect();
+        let schema = Schema::new(pipeline)?;
+        let of_hosts = layout.hosts().iter().map(|host| (host.switch, host.port));
+        let mut used = links.keys().copied().chain(of_hosts);
+        if let Some((switch, port)) = used.find(|&(_, port)| port == schema.cpu_port) {
+            let switch = &topology.switch(switch).name;
+            anyhow::bail!("switch {switch} has a link on port {port}, which is its CPU port");
+        }
+        Ok(Self { schema, layout, links })
     }
 
     pub fn slots(&self) -> Slots {

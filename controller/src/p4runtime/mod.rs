@@ -7,6 +7,7 @@ mod dialect;
 mod errors;
 mod filters;
 mod mirror;
+mod proof;
 mod rows;
 mod schema;
 mod session;

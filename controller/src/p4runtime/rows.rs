@@ -1,7 +1,6 @@
 //! Table entries and meter settings as plain numbers, and as P4Runtime's messages.
 
 use tidemark_core::Limit;
-use tidemark_p4::CPU_PORT;
 use tidemark_proto::bytestring;
 use tidemark_proto::p4::config::v1::P4Info;
 use tidemark_proto::p4::v1::entity::Entity;
@@ -192,10 +191,10 @@ pub(super) fn counter_reset(counter_id: u32, index: u32) -> p4::Update {
 }
 
 /// Adds the way by which reports reach the controller.
-pub fn clone_session() -> p4::Update {
+pub fn clone_session(cpu_port: u16) -> p4::Update {
     // The older of the two ways to name a port is the one that every BMv2 knows.
     let to_cpu = p4::Replica {
-        port_kind: Some(replica::PortKind::EgressPort(CPU_PORT.into())),
+        port_kind: Some(replica::PortKind::EgressPort(cpu_port.into())),
         instance: 1,
     };
     let session = p4::CloneSessionEntry {

@@ -80,6 +80,8 @@ pub(super) struct DropCounters {
 
 pub(super) struct Schema {
     pub config: p4::ForwardingPipelineConfig,
+    pub cpu_port: u16,
+    pub is_bundled: bool,
     pub slots: Slots,
     pub lacks: &'static [Feature],
     pub flows: FlowTable,
@@ -140,6 +142,8 @@ impl Schema {
             packet_out: header("packet_out")?,
             packet_in: header("packet_in")?,
             config: pipeline.config(),
+            cpu_port: pipeline.cpu_port(),
+            is_bundled: pipeline.is_bundled(),
         })
     }
 

@@ -29,7 +29,7 @@ impl Switch {
         _ = self
             .device
             .get_or_insert_with(|| Device::new(pipeline).unwrap())
-            .write(&clone_session());
+            .write(&clone_session(tidemark_p4::CPU_PORT));
         self.mirror = Some(Mirror::new(&self.entries(dialect.table_ids())));
         resumed
     }

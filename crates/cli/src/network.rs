@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 use tidemark_emulator::{Config, Controllers, Kind};
-use tidemark_mininet::Need;
+use tidemark_mininet::{Bmv2, Need};
 use tidemark_model::Scenario;
 use tidemark_p4::Pipeline;
 use tidemark_protocols::Protocol;
@@ -87,8 +87,16 @@ impl NetworkArgs {
         kind: Kind,
         socket: PathBuf,
     ) -> anyhow::Result<Config> {
+        let mut pipeline =
+            pipeline(Protocol::of(scenario).map_err(bad_input)?, self.p4.as_deref())?;
+        if kind == Kind::MininetWithBmv2
+            && let Ok(bmv2) = Bmv2::find()
+        {
+            let port = pipeline.cpu_port().min(bmv2.highest_clone_port());
+            pipeline = pipeline.with_cpu_port(port);
+        }
         Ok(Config {
-            pipeline: pipeline(Protocol::of(scenario).map_err(bad_input)?, self.p4.as_deref())?,
+            pipeline,
             scenario: scenario.clone(),
             kind,
             spare_hosts: false,

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use tidemark_mininet::{BMV2, Bmv2, HostPlan, Launcher, Plan};
 use tidemark_model::{LinkId, SwitchId};
-use tidemark_p4::CPU_PORT;
 use tidemark_protocols::frame::mac_of;
 use tidemark_rpc::Address;
 
@@ -158,7 +157,7 @@ pub(crate) async fn build(network: &mut Emulation) -> anyhow::Result<Vec<Address
                 "--no-p4",
                 "--",
                 "--cpu-port",
-                &CPU_PORT.to_string(),
+                &network.config.pipeline.cpu_port().to_string(),
                 "--grpc-server-addr",
             ]);
         } else {

@@ -36,6 +36,10 @@ pub struct Args {
     /// Your own P4 program: a .p4 file, or a compiled .json with its P4Info beside it
     #[arg(long, value_name = "FILE")]
     p4: Option<PathBuf>,
+    /// The CPU port that the switches were started with; BMv2 1.15.0 needs one below 256
+    /// [default: 510]
+    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..=510))]
+    cpu_port: Option<u16>,
     /// The folder for the flows that it has admitted
     #[arg(long, value_name = "DIR", default_value = "tidemark-state", conflicts_with = "etcd")]
     state: PathBuf,
@@ -138,7 +142,10 @@ fn by_hand(args: &Args) -> anyhow::Result<Options> {
         })?;
         Ok((given.grpc.parse().map_err(bad_input)?, given.device_id))
     });
-    let pipeline = pipeline(protocol, args.p4.as_deref())?;
+    let mut pipeline = pipeline(protocol, args.p4.as_deref())?;
+    if let Some(port) = args.cpu_port {
+        pipeline = pipeline.with_cpu_port(port);
+    }
     let layout = Layout::new(&scenario, HostPlan::Declared).map_err(bad_input)?;
     tidemark_controller::check_program(&pipeline, &scenario, &layout).map_err(bad_input)?;
     Ok(Options {

@@ -10,7 +10,7 @@ use crate::testbed;
 
 /// Processes that end with the test.
 #[derive(Default)]
-pub struct Parts(Vec<Child>);
+pub struct Parts(pub Vec<Child>);
 
 impl Parts {
     pub fn start(&mut self, command: &mut Command) -> u32 {
@@ -171,13 +171,15 @@ fn a_controller_and_agents_attach_to_bmv2_switches_of_the_users_own() {
                 .env("TIDEMARK_SOCKET", net.path("net.sock")),
         )
     };
-    let has_thrift = Bmv2::find().unwrap().has_option("--thrift-port");
+    let bmv2 = Bmv2::find().unwrap();
+    let has_thrift = bmv2.has_option("--thrift-port");
+    let cpu_port = tidemark_p4::CPU_PORT.min(bmv2.highest_clone_port());
     for (name, id) in [("a", 7), ("b", 8)] {
         let thrift = if has_thrift { format!("--thrift-port 909{id} ") } else { String::new() };
         inside(
             core,
             &format!(
-                "simple_switch_grpc --no-p4 --device-id {id} -i 1@{name}1 -i 2@{name}2 {thrift}-- --cpu-port 510 --grpc-server-addr 127.0.0.1:955{id}"
+                "simple_switch_grpc --no-p4 --device-id {id} -i 1@{name}1 -i 2@{name}2 {thrift}-- --cpu-port {cpu_port} --grpc-server-addr 127.0.0.1:955{id}"
             ),
         );
     }
@@ -188,7 +190,7 @@ fn a_controller_and_agents_attach_to_bmv2_switches_of_the_users_own() {
             "flow = [{name = 'f', from = 'h1', to = 'h2'}]",
         ),
     );
-    inside(core, "tidemark controller net.toml");
+    inside(core, &format!("tidemark controller net.toml --cpu-port {cpu_port}"));
     inside(h1, "tidemark agent h1");
     inside(h2, "tidemark agent h2");
     warnings_become(&net, serde_json::json!([]));
