@@ -41,6 +41,10 @@ fn the_bundled_scenarios_converge_and_then_switches_report_nothing() {
 fn random_networks_converge_with_and_without_loss() {
     let sweep = Sweep { tenancy: Tenancy::Groups, ..Sweep::exact(protocol("gmm")) };
     assert_eq!(sweep.run(0..150).failures, []);
+    // In these, tied links hold a member whose sibling waits, or members pass each other on a link.
+    for seed in [2881, 3448, 3465, 8540, 8829, 9305] {
+        sweep.run_one(seed).unwrap();
+    }
     assert_eq!(sweep.losing(0.05).run(0..30).failures, []);
     assert_eq!(crowded::sweep_with_groups(0..10, 0.0).failures, []);
 }

@@ -140,6 +140,8 @@ impl Control {
             return self.set(slot, Marking::Unmarked);
         }
         if let Some(before) = self.members.marking(slot) {
+            // The curve may have come ahead of the packet, while the group's φ was still cleared.
+            self.curves_unused |= before == Marking::Absent;
             if self.eager && before == Marking::Absent {
                 self.to_notify.insert(slot);
             }

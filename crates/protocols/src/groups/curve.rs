@@ -25,7 +25,7 @@ pub struct Point {
 }
 
 impl Curve {
-    /// The load at `level`, and its slope just above.
+    /// The load at `level`, and its slope just below.
     pub fn load_at(&self, level: f64) -> (f64, f64) {
         self.read(level, |point| point.load)
     }
@@ -36,14 +36,16 @@ impl Curve {
         self.groups.iter().enumerate().map(move |(index, &group)| (group, inner(index)))
     }
 
+    /// Of several points at `level` the first counts. A group's level may jump once a member is held
+    /// there, and where two links tie, both would then give that member too much.
     fn read(&self, level: f64, value: impl Fn(&Point) -> f64) -> (f64, f64) {
-        match self.points.split_at(self.points.partition_point(|point| point.level <= level)) {
+        match self.points.split_at(self.points.partition_point(|point| point.level < level)) {
             ([.., below], [above, ..]) => {
                 let slope = (value(above) - value(below)) / (above.level - below.level);
                 (value(below) + slope * (level - below.level), slope)
             }
             ([.., last], []) => (value(last), 0.0),
-            ([], _) => (0.0, 0.0),
+            ([], points) => (points.first().map_or(0.0, value), 0.0),
         }
     }
 }
