@@ -32,7 +32,7 @@ pub(crate) struct Software {
 impl Software {
     pub const BMV2: Self = Self { name: "BMv2", best: Rate::from_bps(300_000_000) };
     pub const EMBEDDED: Self =
-        Self { name: "the embedded switch", best: Rate::from_bps(1_000_000_000) };
+        Self { name: "the embedded switch", best: Rate::from_bps(300_000_000) };
 
     /// TCP slows down for a switch rather than lose many packets, so this is said beforehand.
     pub fn warning_for(self, topology: &Topology) -> Option<String> {
