@@ -2,6 +2,7 @@
 
 mod background;
 mod baselines;
+mod crowds;
 mod engine;
 mod generate;
 mod gmm;
