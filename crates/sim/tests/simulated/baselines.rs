@@ -11,10 +11,10 @@ fn refusal(scenario: &Scenario) -> String {
 
 #[test]
 fn what_a_protocol_cannot_do_is_refused_by_name() {
-    let expected = "charny cannot honour weights, and flow gold has a weight of 3";
+    let expected = "charny cannot honour weights, and flow gold has a weight of 3; gmm can";
     assert_eq!(refusal(&bundled("weights", "charny")), expected);
     let more = "[[event]]\nat = '1s'\nflow = 'a1'\nmin = '1Mbps'";
-    let expected = "s-perc cannot honour minimums, and flow a1 has a min of 1Mbps";
+    let expected = "s-perc cannot honour minimums, and flow a1 has a min of 1Mbps; gmm can";
     assert_eq!(refusal(&bundled_with("new-session", "s-perc", more)), expected);
     let silent = bundled_with("chain", "aggregate", "[tuning]\ndata_packets = false");
     assert!(refusal(&silent).starts_with("aggregate measures data packets"));
