@@ -142,6 +142,7 @@ fn by_hand(args: &Args) -> anyhow::Result<Options> {
         })?;
         Ok((given.grpc.parse().map_err(bad_input)?, given.device_id))
     });
+    let switches = switches.collect::<anyhow::Result<_>>()?;
     let mut pipeline = pipeline(protocol, args.p4.as_deref())?;
     if let Some(port) = args.cpu_port {
         pipeline = pipeline.with_cpu_port(port);
@@ -149,7 +150,7 @@ fn by_hand(args: &Args) -> anyhow::Result<Options> {
     let layout = Layout::new(&scenario, HostPlan::Declared).map_err(bad_input)?;
     tidemark_controller::check_program(&pipeline, &scenario, &layout).map_err(bad_input)?;
     Ok(Options {
-        switches: switches.collect::<anyhow::Result<_>>()?,
+        switches,
         layout,
         protocol,
         pipeline,
