@@ -53,7 +53,7 @@ fn feed(protocol: &Protocol, packets: impl Iterator<Item = Rm>) {
         delay: TICK,
         background: false,
         resumed: false,
-switch_speed: Default::default(),
+        switch_speed: Default::default(),
         tuning,
     };
     let hops = [0, 1].map(|index: u8| Hop {
