@@ -39,8 +39,15 @@ impl Process {
     pub(crate) fn find(role: Role, name: &str, pid: u32) -> Option<Self> {
         let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
         let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
-        fields.next().filter(|&state| state != "Z")?;
-        Some(Self { role, name: name.into(), pid, started: fields.nth(18)?.parse().ok()? })
+        let (state, threads, started) = (fields.next()?, fields.nth(16)?, fields.nth(1)?);
+        // Its first thread can end before the others, which keep its sockets open.
+        let has_ended = state == "Z" && threads == "1";
+        (!has_ended).then_some(Self {
+            role,
+            name: name.into(),
+            pid,
+            started: started.parse().ok()?,
+        })
     }
 
     pub fn is_alive(&self) -> bool {
