@@ -313,6 +313,11 @@ fn a_request_takes_full_effect_or_none_and_every_part_agrees() {
 }
 
 #[test]
+fn a_flow_that_is_first_heard_while_a_restarted_switch_is_loaded_is_counted() {
+    check_history(400);
+}
+
+#[test]
 #[ignore = "takes minutes; run it with --release"]
 fn so_it_is_in_ten_thousand_histories() {
     check_histories(0..10_000);

@@ -93,6 +93,11 @@ impl Core {
                 }
             }
             Event::Switch(switch, SwitchEvent::Connected { resumed }) => {
+                // An old task would confirm what the switch reports while it is loaded, and the task
+                // that then replaces it would never hear of that.
+                if !resumed {
+                    self.fabric.links.leave(switch);
+                }
                 self.fabric.tables.connect(switch, resumed, &mut self.out);
             }
             Event::Switch(switch, SwitchEvent::Written(refused)) => {
@@ -289,9 +294,7 @@ impl Core {
             police.recheck(now.steady, flow.id);
         }
         // Sources that repeat themselves teach a new task all that the old one knew.
-        let is_lost = |flow: &Installed| {
-            flow.is_sharing() && (flow.inherited || !resumed || self.setup.shared)
-        };
+        let is_lost = Installed::is_sharing;
         forgotten
             .retain(|&id| !self.setup.protocol.soft_state && flows.get(id).is_some_and(is_lost));
         self.restart(forgotten);
