@@ -155,6 +155,7 @@ impl Decider {
         }
         let (before, at, time) = (self.ledger.mark(), hands.now.unix, self.ledger.time(hands.now));
         let (mut jobs, mut changes, mut names) = (Vec::new(), Vec::new(), Vec::new());
+        let mut put_off = Vec::new();
         for job in waiting {
             let (mark, proposed) = (self.ledger.mark(), hands.fabric.mark());
             let its_changes = self.ledger.changes_of(&job);
@@ -167,10 +168,16 @@ impl Decider {
                 }
                 Err(error) => {
                     self.take_back(&mark, proposed, hands);
-                    self.refuse(job, error, hands.out);
+                    // The jobs before it may yet give way, and then the refusal would be untrue.
+                    if self.setup.shared && !jobs.is_empty() && matches!(job, Job::Request(..)) {
+                        put_off.push(job);
+                    } else {
+                        self.refuse(job, error, hands.out);
+                    }
                 }
             }
         }
+        self.ledger.put_back(put_off);
         let batch = Batch { stage: Stage::Writing, jobs, changes, names, before, at, time };
         self.batch = Some(batch).filter(|batch| !batch.jobs.is_empty());
         true
