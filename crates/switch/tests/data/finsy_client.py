@@ -25,7 +25,7 @@ async def main(address: str, folder: Path) -> None:
         entries = [
             fy.P4TableEntry(
                 "hosts",
-                match=fy.P4TableMatch(address=0x0A000001),
+                match=fy.P4TableMatch(address=(0x0A000001, 32)),
                 action=fy.P4TableAction("send_to", port=2),
             ),
             fy.P4TableEntry(
