@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tidemark_model::{LinkId, Network, Refusal, SwitchId};
+use tidemark_model::{LinkId, Network, Rate, Refusal, SwitchId};
 use tidemark_protocols::message::{ByteCounts, Grant, Probe, Swept};
 use tidemark_protocols::wire::FlowId;
 use tidemark_protocols::{LinkControl, Slot};
@@ -169,6 +169,9 @@ impl Core {
         police.poll(now.steady, flows, tables, out);
         if is_due(liveness.deadline()) {
             liveness.sweep(now.steady, pacing.longest_interval(), (flows, tables), out);
+            if !setup.trusting {
+                fabric.deliveries.ask(flows, out);
+            }
         }
         let answers = |&switch: &SwitchId| liveness.answers(now.steady, switch);
         let answering = || setup.topology.switch_ids().filter(answers).collect();
@@ -213,13 +216,16 @@ impl Core {
 
     /// Returns whether it concerned more than the link loop.
     fn handle_report(&mut self, now: Now, switch: SwitchId, report: Packet) -> bool {
-        let (Fabric { flows, links, police, liveness, tables, peers, .. }, out) =
+        let (Fabric { flows, links, police, deliveries, tables, peers, .. }, out) =
             (&mut self.fabric, &mut self.out);
         let sharing = || report.flow.and_then(|id| flows.get(id)).filter(|flow| flow.is_sharing());
         if let Some(swept) = report.body.parse() {
             self.handle_swept(now, switch, swept);
         } else if let Some(grant) = report.body.parse::<Grant>() {
             let Some(flow) = sharing() else { return false };
+            if grant.answers == Rate::ZERO {
+                deliveries.wake(flow.id);
+            }
             police.handle_grant(now.steady, flow, (grant, links.share(flow)), (tables, out));
         } else if let (Some(Probe {}), Some(link)) = (report.body.parse(), report.link) {
             peers.note_probed(link);
@@ -232,7 +238,7 @@ impl Core {
                 peers.note_delivered(id, data);
             }
             // A silent source is still policed at its minimum. If it uses that, others must not.
-            if let (true, Some(flow)) = (liveness.handle_delivered(id, data, out), sharing()) {
+            if let (true, Some(flow)) = (deliveries.handle_count(id, data, out), sharing()) {
                 links.set_aside(now.steady, flow, true);
             }
         } else {
@@ -245,7 +251,8 @@ impl Core {
     }
 
     fn handle_swept(&mut self, now: Now, switch: SwitchId, swept: Swept) {
-        let Fabric { flows, links, police, liveness, tables, pacing, .. } = &mut self.fabric;
+        let Fabric { flows, links, police, liveness, deliveries, tables, pacing, .. } =
+            &mut self.fabric;
         let (now, out) = (now.steady, &mut self.out);
         let patience =
             |flow: &Installed| pacing.of(flow).silence(flow.round_trip) + police.debt(now, flow.id);
@@ -255,11 +262,13 @@ impl Core {
                 Finding::Quiet(index) => {
                     links.reclaim(now, flow.links[index], id);
                     if index == 0 {
+                        deliveries.note_silent(flow);
                         out.tell(News::Silent(id, true));
                     }
                 }
                 Finding::Back => {
                     links.set_aside(now, flow, false);
+                    deliveries.note_back(id);
                     out.tell(News::Silent(id, false));
                 }
                 Finding::Muted(muted) => police.mute(now, flow, muted, (tables, out)),

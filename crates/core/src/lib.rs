@@ -27,6 +27,7 @@ mod agents;
 mod cells;
 mod controller;
 mod decider;
+mod deliveries;
 mod entry;
 mod error;
 mod event;

@@ -3,11 +3,10 @@
 //!
 //! Silence is counted from an answer that shows it, so a controller that stalls reclaims nothing.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use tidemark_model::{Rate, SwitchId};
-use tidemark_protocols::message::{Sample, Sweep, Swept};
+use tidemark_model::SwitchId;
+use tidemark_protocols::message::{Sweep, Swept};
 use tidemark_protocols::wire::FlowId;
 
 use crate::action::{News, Outbox};
@@ -20,9 +19,6 @@ use crate::tables::Tables;
 const INTERVAL: Duration = Duration::from_millis(200);
 /// The slots that one answer stands for.
 const WORD: u32 = 64;
-/// How many silent flows one sweep asks about, to learn whether they still send data.
-const SILENT_SAMPLED: usize = 32;
-
 /// What sweeps have shown of a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Finding {
@@ -81,12 +77,6 @@ pub(crate) struct Liveness {
     soft_state: bool,
     trusting: bool,
     switches: Vec<Switch>,
-    /// Flows that no agent counts the bytes of.
-    applications: BTreeSet<FlowId>,
-    /// Silent flows that have a minimum, with what each had delivered when it was first asked about.
-    silent: BTreeMap<FlowId, Option<u64>>,
-    /// The last of those that was asked about.
-    sampled: FlowId,
     next_sweep: Duration,
 }
 
@@ -96,20 +86,8 @@ impl Liveness {
             soft_state: setup.protocol.soft_state,
             trusting: setup.trusting,
             switches: setup.topology.switch_ids().map(|_| Switch::default()).collect(),
-            applications: BTreeSet::new(),
-            silent: BTreeMap::new(),
-            sampled: FlowId(0),
             next_sweep: Duration::ZERO,
         }
-    }
-
-    pub fn add(&mut self, flow: &Installed) {
-        self.applications.extend((flow.is_application() && !self.trusting).then_some(flow.id));
-    }
-
-    pub fn remove(&mut self, flow: FlowId) {
-        self.applications.remove(&flow);
-        self.silent.remove(&flow);
     }
 
     /// Whether the switch has answered lately. One that is restarting or overloaded has not.
@@ -151,12 +129,6 @@ impl Liveness {
                 .into_iter()
                 .for_each(|word| out.command(id, Packet::new(None, None, Sweep { word })));
         }
-        let in_turn = self.silent.range(self.sampled..).chain(self.silent.range(..self.sampled));
-        let silent: Vec<FlowId> = in_turn.map(|(&id, _)| id).take(SILENT_SAMPLED).collect();
-        self.sampled = silent.last().copied().unwrap_or_default();
-        for flow in self.applications.iter().chain(&silent).filter_map(|&id| flows.get(id)) {
-            out.command(flow.last(), Packet::new(None, Some(flow.id), Sample {}));
-        }
     }
 
     /// `patience` is how long a flow may go unheard.
@@ -191,25 +163,13 @@ impl Liveness {
             };
             if watch.source == Hearing::Gone && old.source != Hearing::Gone {
                 found.push((flow.id, Finding::Quiet(index)));
-                if index == 0 && flow.deal.terms.min > Rate::ZERO && !self.trusting {
-                    self.silent.insert(flow.id, None);
-                }
             } else if index == 0 && old.source == Hearing::Gone && watch.source != Hearing::Gone {
                 found.push((flow.id, Finding::Back));
-                self.silent.remove(&flow.id);
             }
             if index == 0 && watch.is_muted() != old.is_muted() {
                 found.push((flow.id, Finding::Muted(watch.is_muted())));
             }
         }
         found
-    }
-
-    /// Returns whether this shows that a silent flow still sends data.
-    pub fn handle_delivered(&mut self, flow: FlowId, bytes: u64, out: &mut Outbox) -> bool {
-        if self.applications.contains(&flow) {
-            out.tell(News::Delivered(flow, bytes));
-        }
-        self.silent.get_mut(&flow).is_some_and(|first| *first.get_or_insert(bytes) != bytes)
     }
 }

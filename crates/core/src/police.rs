@@ -284,6 +284,10 @@ impl Police {
     ) {
         let Some(policer) = self.policers.get_mut(&flow.id) else { return };
         let unused = policer.unused_after(rate);
+        // The last count may be old, and the time since then has earned nothing at the higher rate.
+        if let Some((since, _)) = policer.delivered.as_mut().filter(|_| rate > policer.rate) {
+            *since = now;
+        }
         (policer.rate, policer.unused) = (rate, unused.unwrap_or(policer.unused));
         (policer.floor, policer.hold_until) = (policer.range()[0], now + policer.hold);
         if let (Some(share), None) = (share, unused) {

@@ -15,6 +15,7 @@ use tidemark_protocols::wire::FlowId;
 
 use crate::action::{News, Outbox, Started};
 use crate::agents::Agents;
+use crate::deliveries::Deliveries;
 use crate::entry::{End, Key};
 use crate::event::Now;
 use crate::flows::{Deal, Flows, Installed, Phase};
@@ -67,6 +68,7 @@ pub(crate) struct Fabric {
     pub agents: Agents,
     pub police: Police,
     pub liveness: Liveness,
+    pub deliveries: Deliveries,
     pub probes: Probes,
     pub peers: Peers,
     next_lull: Duration,
@@ -98,6 +100,7 @@ impl Fabric {
             pacing: Pacing::new(setup),
             police: Police::new(&setup.scenario.tuning, setup.protocol.soft_state),
             liveness: Liveness::new(setup),
+            deliveries: Deliveries::default(),
             matching: Matching::default(),
             probes: Probes::new(setup.topology.links().len(), !setup.trusting),
             peers: Peers::new(setup),
@@ -179,7 +182,7 @@ impl Fabric {
             self.links.admit(now.steady, flow);
             self.pacing.count(flow, true);
         }
-        self.liveness.add(flow);
+        self.deliveries.add(flow);
         self.agents.touch(flow);
         let (name, policed_at) = (flow.name.clone(), flow.stops[0]);
         out.tell(News::Started(Box::new(Started {
@@ -206,7 +209,7 @@ impl Fabric {
             self.groups.remove(&flow);
             self.pacing.count(&flow, false);
         }
-        self.liveness.remove(id);
+        self.deliveries.remove(id);
         self.agents.forget(&flow);
         out.tell(News::Retired(id));
     }
