@@ -16,7 +16,7 @@ use tonic::{Code, Request, Response, Status};
 /// How long one member gets to answer, and how long all of them get together. An election takes etcd
 /// up to two seconds.
 const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
-const PATIENCE: Duration = Duration::from_secs(4);
+const PATIENCE: Duration = Duration::from_secs(3);
 pub(crate) const RETRY: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
