@@ -62,7 +62,7 @@ pub(crate) fn routes(views: &Views) -> Routes {
 
 async fn render(views: &Views) -> Option<String> {
     let (ListFlowsResponse { flows, groups }, status) =
-        (views.flows().await.ok()?, views.status().await.ok()?);
+        (views.flows().await.ok()?, views.status_as_seen().await.ok()?);
     let latencies = views.board.ask(|board| board.latency_histogram()).await?;
     let mut registry = Registry::with_prefix("tidemark");
     register(&mut registry, FLOW_GAUGES, &flows, |flow| vec![("flow", escaped(&flow.name))]);

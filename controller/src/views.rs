@@ -73,6 +73,11 @@ impl Views {
 
     pub async fn status(&self) -> Result<NetworkStatus, Status> {
         self.look_around(false).await;
+        self.status_as_seen().await
+    }
+
+    /// Without asking the other controllers again.
+    pub async fn status_as_seen(&self) -> Result<NetworkStatus, Status> {
         let mut status = self.board.ask(|board| board.status()).await.ok_or_else(ending)?;
         let ready = (0..).map(SwitchId).zip(&status.switches).filter(|(_, switch)| switch.ready);
         let ready: Vec<_> = ready.map(|(id, _)| id).collect();
