@@ -289,10 +289,10 @@ fn check_history(seed: u64) -> Vec<Option<Result<(), Error>>> {
 }
 
 fn check_histories(seeds: Range<u64>) {
-    let mut ends = BTreeMap::<&str, usize>::new();
+    let (mut ends, mut failed) = (BTreeMap::<&str, usize>::new(), Vec::new());
     for seed in seeds {
         let outcomes = std::panic::catch_unwind(|| check_history(seed));
-        for outcome in outcomes.unwrap_or_else(|_| panic!("seed {seed} fails")) {
+        for outcome in outcomes.inspect_err(|_| failed.push(seed)).unwrap_or_default() {
             let end = match outcome {
                 Some(Ok(())) => "acknowledged",
                 Some(Err(Error::SwitchRefused { .. })) => "refused by a switch",
@@ -304,6 +304,7 @@ fn check_histories(seeds: Range<u64>) {
         }
     }
     println!("{ends:?}");
+    assert!(failed.is_empty(), "the seeds {failed:?} fail");
     assert_eq!(ends.len(), 5, "some kind of end never came about");
 }
 
@@ -320,5 +321,8 @@ fn a_flow_that_is_first_heard_while_a_restarted_switch_is_loaded_is_counted() {
 #[test]
 #[ignore = "takes minutes; run it with --release"]
 fn so_it_is_in_ten_thousand_histories() {
-    check_histories(0..10_000);
+    std::thread::scope(|scope| {
+        scope.spawn(|| check_histories(0..5000));
+        check_histories(5000..10_000);
+    });
 }

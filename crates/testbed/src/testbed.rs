@@ -21,6 +21,9 @@ pub struct Testbed {
 }
 
 impl Testbed {
+    /// Those of a network's first three controllers, as [`path`](Self::path)s.
+    pub const SOCKETS: [&str; 3] = ["net.sock", "net.sock.d/2.sock", "net.sock.d/3.sock"];
+
     pub fn new(program: impl Into<PathBuf>) -> Self {
         Self {
             program: program.into(),

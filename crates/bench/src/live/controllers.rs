@@ -87,7 +87,7 @@ fn recoveries() -> anyhow::Result<Vec<Row>> {
 
 /// As a controller other than the `victim` lists the rates that sources were last allowed.
 fn worst_error(net: &Testbed, victim: usize, mbps: &[f64]) -> f64 {
-    let socket = ["net.sock.d/2.sock", "net.sock"][usize::from(victim != 0)];
+    let socket = Testbed::SOCKETS[usize::from(victim == 0)];
     let listing = net.json(&format!("flow ls --controller unix:{socket}"));
     let flows = items(&listing, "flows").iter().zip(mbps);
     flows

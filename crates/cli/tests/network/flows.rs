@@ -122,11 +122,11 @@ fn flows_share_what_background_traffic_leaves(place: Place) {
 fn metrics_give_rates_levels_and_latency() {
     use std::io::{Read, Write};
     let (_turn, mut net) = testbed();
-    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let address = tidemark_testbed::free_address();
     net.up(Place::Embedded, &format!("three-node --metrics {address}")).reaches(&THREE_NODE);
     eventually(|| {
         let (mut stream, mut page) =
-            (std::net::TcpStream::connect(address).unwrap(), String::new());
+            (std::net::TcpStream::connect(&address).unwrap(), String::new());
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
         stream.read_to_string(&mut page).unwrap();
         let lines = [

@@ -7,7 +7,7 @@ use tidemark_testbed::{Etcd, Place, Testbed, eventually, free_address, items, si
 use crate::attached::{Parts, certificates, scenario, warnings_become};
 use crate::{THREE_NODE, on, testbed};
 
-const SOCKETS: [&str; 3] = ["net.sock", "net.sock.d/2.sock", "net.sock.d/3.sock"];
+const SOCKETS: [&str; 3] = Testbed::SOCKETS;
 
 /// `None` if the test must be skipped.
 fn etcd() -> Option<Etcd> {

@@ -73,7 +73,7 @@ pub fn measure() -> anyhow::Result<Row> {
     let (mut etcd, mut net) = (Etcd::start(3), testbed()?);
     net.up(Place::Embedded, &format!("three-node --controllers 3 {}", etcd.option_by_relay()));
     (0..CLIENTS).for_each(|client| _ = net.ok(&format!("flow add c{client}-0 --path sw1,sw2")));
-    let sockets = ["net.sock", "net.sock.d/2.sock", "net.sock.d/3.sock"];
+    let sockets = tidemark_testbed::Testbed::SOCKETS;
     let endpoint = |name| Endpoint::from_shared(format!("unix:{}", net.path(name).display()));
     let controllers = sockets.map(endpoint).into_iter().collect::<Result<Vec<_>, _>>()?;
     let (runtime, over) =
