@@ -11,6 +11,7 @@ import json
 import os
 import signal
 import sys
+from contextlib import suppress
 from subprocess import PIPE
 from typing import TypedDict
 
@@ -50,14 +51,31 @@ def set_ipv6(interface: str, **settings: int) -> list[str]:
 
 
 def without_offloads(interface: str) -> str:
-    """A switch in user space needs whole frames with finished checksums."""
+    """A switch in user space needs whole frames with finished checksums.
+
+    And BMv2 keeps room for only 32 frames from an interface that might bring it one of 64 kB.
+    """
     return f"ethtool -K {interface} rx off tx off sg off tso off gso off gro off"
 
 
-def add_port(switch: Node, interface: str, mtu: int) -> None:
+def keep_in_order(interface: str) -> None:
+    """HTB sends from any core, and a veth queues on the sender's. This gives each flow one core.
+
+    It costs a fifth of the top speed, so a lone switch, where no link holds flows back, goes without.
+    """
+    cores = (1 << min(os.cpu_count() or 1, 32)) - 1
+    with suppress(OSError), open(f"/sys/class/net/{interface}/queues/rx-0/rps_cpus", "w") as mask:
+        mask.write(f"{cores:x}")
+
+
+def add_port(switch: Node, interface: str, plan: Plan) -> None:
     # Without `arp off`, this machine would answer the hosts' questions about its own addresses.
-    up = f"ip link set {interface} mtu {mtu} arp off up"
+    up = f"ip link set {interface} mtu {plan['mtu']} arp off up"
     run(switch, *set_ipv6(interface, disable_ipv6=1), up)
+    if not plan["offloads"]:
+        run(switch, without_offloads(interface))
+    elif any(plan["trunks"]):
+        keep_in_order(interface)
 
 
 def ip_commands(own: HostPlan, plan: Plan) -> list[str]:
@@ -94,7 +112,7 @@ def build(net: Mininet, plan: Plan) -> list[Node]:
         net.addLink(switches[a], switches[b], intfName1=a_end, intfName2=b_end)
     for switch, trunks in zip(switches, plan["trunks"]):
         for interface in trunks:
-            add_port(switch, interface, plan["mtu"])
+            add_port(switch, interface, plan)
     hosts = []
     for number, wanted in enumerate(plan["hosts"], 1):
         host, switch, port = (
@@ -103,9 +121,8 @@ def build(net: Mininet, plan: Plan) -> list[Node]:
             wanted["interface"],
         )
         net.addLink(host, switch, intfName1="eth0", intfName2=port, addr1=wanted["mac"])
-        add_port(switch, port, plan["mtu"])
+        add_port(switch, port, plan)
         if not plan["offloads"]:
-            run(switch, without_offloads(port))
             run(host, without_offloads("eth0"))
         set_up(host, wanted, plan)
         hosts.append(host)
