@@ -1,6 +1,6 @@
 //! Traffic that is too fast to note packet by packet. It is counted at the receiver.
 
-use std::io::{IoSlice, Read, Write};
+use std::io::{self, IoSlice, Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream, UdpSocket};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
@@ -26,6 +26,16 @@ pub struct Pair {
     pub address: Ipv4Addr,
 }
 
+/// A read with a timeout fails when a child process of ours ends.
+fn uninterrupted(mut read: impl FnMut() -> io::Result<usize>) -> io::Result<usize> {
+    loop {
+        match read() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            outcome => return outcome,
+        }
+    }
+}
+
 /// A stream for each pair, all at once. Returns the bit/s of payload that arrived within `seconds`.
 pub fn tcp(pairs: &[Pair], seconds: Range<f64>) -> Result<Vec<f64>> {
     let connect = |pair: &Pair| {
@@ -43,7 +53,8 @@ pub fn tcp(pairs: &[Pair], seconds: Range<f64>) -> Result<Vec<f64>> {
                 let (mut buffer, mut bytes) = (vec![0; 128 << 10], 0);
                 receiver.set_read_timeout(Some(Duration::from_secs(5)))?;
                 while started.elapsed().as_secs_f64() < seconds.end {
-                    let length = receiver.read(&mut buffer).context("a stream has stalled")?;
+                    let length = uninterrupted(|| receiver.read(&mut buffer));
+                    let length = length.context("a stream has stalled")?;
                     bytes +=
                         if seconds.contains(&started.elapsed().as_secs_f64()) { length } else { 0 };
                 }
@@ -83,7 +94,7 @@ pub fn udp(pair: &Pair, bps: f64, seconds: Range<f64>) -> Result<Datagrams> {
             })
         });
         let (mut received, mut in_time) = (0, 0);
-        while receiver.recv(&mut [0]).is_ok() {
+        while uninterrupted(|| receiver.recv(&mut [0])).is_ok() {
             received += 1;
             in_time += u32::from(seconds.contains(&started.elapsed().as_secs_f64()));
         }
