@@ -13,8 +13,8 @@ struct set_t {
     level_t e;
 }
 
-set_t as_set(in command_t command) {
-    return { command.a };
+set_t as_set(in bit<64> a) {
+    return { a };
 }
 
 void report_rate(inout metadata_t meta, in bit<8> op, in level_t e) {
@@ -39,7 +39,7 @@ control OnBackward(inout rm_t rm, inout metadata_t meta) {
 control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
     apply {
         if (command.op == OP_SET) {
-            set_t set = as_set(command);
+            set_t set = as_set(command.a);
             explicit_rate.write(meta.flow.link, set.e);
         }
         if (command.op == OP_SET || command.op == OP_INSPECT) {

@@ -16,10 +16,11 @@ control OnForward(inout rm_t rm, inout metadata_t meta) {
         rate_t its_share;
         rate_t r;
         claim_slot(meta.flow);
-        read_share(meta.flow, its_share);             // 5, 6; the paper has φ itself
-        check_source(rm, meta.flow);                  // 1
-        rate_to_record(rm, meta.flow, its_share, r);  // 2; the paper has r := CR
-        record_what_a_member_asks(rm, meta.flow, r);  // 6
+        read_share(meta.flow, its_share);                            // 5, 6; the paper has φ itself
+        check_source(meta.flow, rm.cr, rm.er, rm.LEAST_SHARE);       // 1
+        rate_to_record(meta.flow, rm.cr, rm.er, rm.LEAST_SHARE, r);  // 2; the paper has r := CR
+        rm.LEAST_SHARE = least(rm.LEAST_SHARE, its_share);           // 2
+        record_what_a_member_asks(meta.flow, rm.cr, rm.er, r);       // 6
 
         // S := S ∪ {i} for a new flow, and if r < φ then b := 1. The paper also has S := S − {i} if
         // the packet signals the flow's termination; here only the controller may say that (1).
@@ -37,13 +38,14 @@ control OnBackward(inout rm_t rm, inout metadata_t meta) {
         rate_t its_share;
         bit<1> is_present;
         claim_slot(meta.flow);
-        read_share(meta.flow, its_share);                       // 5, 6
-        check_destination(rm, meta.flow);                       // 1
-        mark_on_the_way_back(rm, meta, its_share, is_present);  // 3
+        read_share(meta.flow, its_share);                                     // 5, 6
+        check_destination(meta.flow, rm.er);                                  // 1
+        mark_on_the_way_back(meta, rm.notice, rm.er, its_share, is_present);  // 3
 
         // ER := max(min(ER, φ), MR), with the MR and the peak that were admitted.
         rm.er = clamp(meta.flow, least(rm.er, its_share));
-        grant(rm, meta.flow, is_present);                       // 1
+        grant(meta.flow, is_present, rm.er);                                  // 1
+        rm.grant = 1;
     }
 
     apply {
@@ -54,14 +56,23 @@ control OnBackward(inout rm_t rm, inout metadata_t meta) {
 // The controller's half of table_update comes back as a command: the new φ, and a flow that is to be
 // unmarked or taken out of S.
 control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
+    action send_notice(in rate_t its_share, in bool sparing) {
+        if (is_spared_a_notice(meta.flow.slot, sparing)) {
+            rm.setInvalid();
+        } else {
+            grant_again(meta.flow, its_share, rm.er);
+            rm.grant = 1;
+        }
+    }
+
     action take_update() {
-        confirm_t confirm = as_confirm(command);
+        confirm_t confirm = as_confirm(command.a, command.b, command.c);
         advertised_rate.write(phi_cell(meta.flow), confirm.phi);
         if (meta.flow.id != 0) {
             claim_slot(meta.flow);
             take_verdict(meta.flow.slot, confirm.state);
             if (rm.isValid()) {
-                send_notice(rm, meta.flow, share_of(meta.flow, confirm.phi), confirm.sparing);  // 4
+                send_notice(share_of(meta.flow, confirm.phi), confirm.sparing);  // 4
             }
         }
     }

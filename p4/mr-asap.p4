@@ -16,8 +16,8 @@ struct configure_t {
     bit<64> serial;
 }
 
-configure_t as_configure(in command_t command) {
-    return { command.a, command.b, command.c };
+configure_t as_configure(in bit<64> a, in bit<64> b, in bit<64> c) {
+    return { a, b, c };
 }
 
 // `room` is what fixed rates leave of the capacity, and `weight` shares it.
@@ -181,7 +181,7 @@ control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
         if (command.op == OP_CONFIGURE) {
             link_t link;
             LoadLink.apply(meta.flow.link, link);
-            configure_t configure = as_configure(command);
+            configure_t configure = as_configure(command.a, command.b, command.c);
             link.capacity = least(configure.capacity, RATE_MAX);
             bit<64> excused = monus(link.live.flows, configure.alive);
             // A flow that has just died may have been heard in this round.

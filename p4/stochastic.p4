@@ -15,8 +15,8 @@ struct step_t {
     bit<64> epoch;
 }
 
-step_t as_step(in command_t command) {
-    return { command.a, command.b, command.c };
+step_t as_step(in bit<64> a, in bit<64> b, in bit<64> c) {
+    return { a, b, c };
 }
 
 void report_totals(inout metadata_t meta, in bit<8> op, in rate_t sum, in bit<64> flows,
@@ -106,7 +106,7 @@ control OnCommand(in command_t command, inout rm_t rm, inout metadata_t meta) {
         bit<64> epoch;
         link_epoch.read(epoch, link);
         if (command.op == OP_STEP) {
-            step_t step = as_step(command);
+            step_t step = as_step(command.a, command.b, command.c);
             link_parameter.write(link, step.eta);
             flows_expected.write(link, step.flows);
             if (step.epoch == epoch) {

@@ -1,4 +1,6 @@
 // Where gmm departs from Algorithm 4. docs/protocols.md gives the evidence for each.
+//
+// The steps take an RM packet's fields, and not the packet: see the note in switch.p4.
 
 #define LEAST_SHARE word0  // in a forward packet: the least share at the links so far
 
@@ -33,70 +35,69 @@ bool is_last_link(in flow_t flow) {
 // 1. Hosts are not believed. That goes for END too, since a host may say it and go on sending.
 
 // The first switch knows what the source was granted, and what its meter still lets through.
-action check_source(inout rm_t rm, in flow_t flow) {
+void check_source(in flow_t flow, inout rate_t cr, inout rate_t er, inout rate_t least_share) {
     if (flow.index == 0) {
         rate_t floor;
-        granted.read(rm.cr, flow.slot);
-        last_demand.write(flow.slot, rm.er == 0 ? 1 : rm.er);
+        granted.read(cr, flow.slot);
+        last_demand.write(flow.slot, er == 0 ? 1 : er);
         demand_floor.read(floor, flow.slot);
-        if (rm.er < floor) {
-            rm.er = floor;
+        if (er < floor) {
+            er = floor;
         }
-        rm.LEAST_SHARE = flow.peak;
+        least_share = flow.peak;
     }
-    rm.cr = clamp(flow, rm.cr);
+    cr = clamp(flow, cr);
 }
 
 // Beyond the last link there is only the destination, so what the source asked for stands.
-action check_destination(inout rm_t rm, in flow_t flow) {
+void check_destination(in flow_t flow, inout rate_t er) {
     if (is_last_link(flow)) {
-        downstream_er.read(rm.er, flow.slot);
+        downstream_er.read(er, flow.slot);
     }
 }
 
 // A flow that the link does not count gets no more than its minimum.
-action grant(inout rm_t rm, in flow_t flow, in bit<1> is_present) {
+void grant(in flow_t flow, in bit<1> is_present, inout rate_t er) {
     if (is_present == 0) {
-        rm.er = flow.min;
+        er = flow.min;
     }
-    rm.grant = 1;
-    granted.write(flow.slot, rm.er);
+    granted.write(flow.slot, er);
 }
 
 // 2. A link records the greater of CR and what the other links allow. With CR alone it would mark a
 // flow that has yet to hear that this link's own φ has risen, and have to undo that.
 
-action rate_to_record(inout rm_t rm, in flow_t flow, in rate_t its_share, out rate_t rate) {
-    rate = rm.er;
+void rate_to_record(in flow_t flow, in rate_t cr, in rate_t er, in rate_t least_share,
+                    out rate_t rate) {
+    rate = er;
     if (!is_last_link(flow)) {
         downstream_er.read(rate, flow.slot);
-        rate = least(rate, rm.er);
+        rate = least(rate, er);
     }
     downstream_er.write(flow.slot, rate);
-    upstream_er.write(flow.slot, rm.LEAST_SHARE);
+    upstream_er.write(flow.slot, least_share);
     awaited.write(flow.slot, 1);
 
-    rate = least(least(rate, rm.LEAST_SHARE), flow.peak);
-    if (rate < rm.cr) {
-        rate = rm.cr;
+    rate = least(least(rate, least_share), flow.peak);
+    if (rate < cr) {
+        rate = cr;
     }
-    rm.LEAST_SHARE = least(rm.LEAST_SHARE, its_share);
 }
 
 // 3. A backward packet marks too. The links ahead have just said what they allow, so the mark need
 // not wait for the source.
 
-action mark_on_the_way_back(inout rm_t rm, inout metadata_t meta, in rate_t its_share,
-                            out bit<1> is_present) {
+void mark_on_the_way_back(inout metadata_t meta, in bit<1> is_notice, inout rate_t er,
+                          in rate_t its_share, out bit<1> is_present) {
     rate_t rate;
     upstream_er.read(rate, meta.flow.slot);
     if (meta.flow.cell == 0) {
-        rate = clamp(meta.flow, least(rate, rm.er));
+        rate = clamp(meta.flow, least(rate, er));
     } else {
-        rm.er = least(rm.er, rate);  // departure 6
+        er = least(er, rate);  // departure 6
     }
-    downstream_er.write(meta.flow.slot, rm.er);
-    if (rm.notice == 0) {
+    downstream_er.write(meta.flow.slot, er);
+    if (is_notice == 0) {
         awaited.write(meta.flow.slot, 0);
     }
     present.read(is_present, meta.flow.slot);
@@ -108,19 +109,19 @@ action mark_on_the_way_back(inout rm_t rm, inout metadata_t meta, in rate_t its_
 // 4. A link whose φ has moved sends a notice: the flow's last backward packet again, under the new
 // φ. The source need not wait for its next packet.
 
-action send_notice(inout rm_t rm, in flow_t flow, in rate_t its_share, in bool sparing) {
+bool is_spared_a_notice(in slot_t slot, in bool sparing) {
     bit<1> was_awaited;
-    awaited.read(was_awaited, flow.slot);
-    awaited.write(flow.slot, 1);
-    if (was_awaited == 1 && sparing) {
-        rm.setInvalid();
-    } else {
-        bit<1> is_present;
-        present.read(is_present, flow.slot);
-        downstream_er.read(rm.er, flow.slot);
-        rm.er = clamp(flow, least(rm.er, its_share));
-        grant(rm, flow, is_present);
-    }
+    awaited.read(was_awaited, slot);
+    awaited.write(slot, 1);
+    return was_awaited == 1 && sparing;
+}
+
+void grant_again(in flow_t flow, in rate_t its_share, out rate_t er) {
+    bit<1> is_present;
+    present.read(is_present, flow.slot);
+    downstream_er.read(er, flow.slot);
+    er = clamp(flow, least(er, its_share));
+    grant(flow, is_present, er);
 }
 
 // 5. A flow may lend its minimum. Nothing then raises its rate to that while it asks for less, but
@@ -145,13 +146,13 @@ action read_share(in flow_t flow, out rate_t its_share) {
     its_share = share_of(flow, phi);
 }
 
-action record_what_a_member_asks(in rm_t rm, in flow_t flow, inout rate_t rate) {
+void record_what_a_member_asks(in flow_t flow, in rate_t cr, in rate_t er, inout rate_t rate) {
     if (flow.cell != 0) {
-        rate = clamp(flow, rm.er);
+        rate = clamp(flow, er);
         upstream_er.write(flow.slot, rate);
         // Until this packet is back, the flow still has what it was granted.
-        if (rate < rm.cr) {
-            rate = rm.cr;
+        if (rate < cr) {
+            rate = cr;
         }
     }
 }

@@ -30,8 +30,8 @@ struct confirm_t {
     bool    sparing;  // send no notice if one of the flow's own packets is on its way back
 }
 
-confirm_t as_confirm(in command_t command) {
-    return { command.a, command.b, command.c == 1 };
+confirm_t as_confirm(in bit<64> a, in bit<64> b, in bit<64> c) {
+    return { a, b, c == 1 };
 }
 
 // OP_INSPECT asks for this, and changes nothing.
@@ -41,7 +41,7 @@ void report_inspected(inout metadata_t meta, in level_t phi, in state_t state, i
 
 // The switch's half of table_update: it stores the flow's record, and has the controller compute φ
 // again. Only changes go to the controller, but they go until it confirms them, which heals a loss.
-action table_update(inout metadata_t meta, in state_t state, in rate_t rate) {
+void table_update(inout metadata_t meta, in state_t state, in rate_t rate) {
     present.write(meta.flow.slot, 1);
     marked.write(meta.flow.slot, (bit<1>) (state >= MARKED_AT));
     recorded_rate.write(meta.flow.slot, rate);

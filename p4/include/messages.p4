@@ -26,8 +26,8 @@ struct sweep_command_t {
     bit<64> word;
 }
 
-sweep_command_t as_sweep_command(in command_t command) {
-    return { command.a };
+sweep_command_t as_sweep_command(in bit<64> a) {
+    return { a };
 }
 
 void report_swept(inout metadata_t meta, in bit<64> word, in bit<64> from_source,
@@ -42,8 +42,8 @@ struct police_command_t {
     rate_t floor;  // the source is taken to want this much, however little it asks for
 }
 
-police_command_t as_police_command(in command_t command) {
-    return { command.a, command.b, command.c };
+police_command_t as_police_command(in bit<64> a, in bit<64> b, in bit<64> c) {
+    return { a, b, c };
 }
 
 // `answers` is the command's `low` in an answer, and otherwise 0.

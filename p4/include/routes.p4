@@ -1,13 +1,15 @@
 // Which flow a packet belongs to, and the way for packets that belong to none.
 
 // Counts the hop, and sets the packet's priority on the next link.
-void pass_on(inout headers_t hdr, in bit<6> dscp) {
-    if (hdr.ipv4.isValid()) {
-        hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
-        hdr.ipv4.dscp = dscp;
-    } else {
-        hdr.ipv6.hop_limit = hdr.ipv6.hop_limit - 1;
-        hdr.ipv6.dscp = dscp;
+control PassOn(inout headers_t hdr, in bit<6> dscp) {
+    apply {
+        if (hdr.ipv4.isValid()) {
+            hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
+            hdr.ipv4.dscp = dscp;
+        } else {
+            hdr.ipv6.hop_limit = hdr.ipv6.hop_limit - 1;
+            hdr.ipv6.dscp = dscp;
+        }
     }
 }
 
@@ -126,7 +128,7 @@ control RouteOthers(inout headers_t hdr, inout standard_metadata_t std) {
                 address6 = hdr.discovery.target;
             }
         } else {
-            pass_on(hdr, DSCP_OTHER);
+            PassOn.apply(hdr, DSCP_OTHER);
         }
         if (hdr.ipv6.isValid()) {
             hosts6.apply();

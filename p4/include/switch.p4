@@ -8,7 +8,9 @@
 // Each may call report(), and the first two may set meta.hand_over as well.
 //
 // Work that most packets do is written as actions. Outside one, p4c makes a table of every run of
-// statements between two branches, and BMv2 pays for each table.
+// statements between two branches, and BMv2 pays for each table. Actions and functions take a
+// header's fields rather than the header, which p4c would copy; BMv2 pays for each copy with every
+// packet, whether or not it is used.
 
 #include "parser.p4"
 #include "drops.p4"
@@ -27,9 +29,10 @@ control HandleCommand(inout headers_t hdr, inout metadata_t meta, inout standard
         } else if (hdr.command.op == OP_SAMPLE) {
             Sample.apply(hdr.command, meta, std);
         } else if (hdr.command.op == OP_SWEEP) {
-            Sweep.apply(as_sweep_command(hdr.command), meta);
+            Sweep.apply(as_sweep_command(hdr.command.a), meta);
         } else if (hdr.command.op == OP_POLICE) {
-            SetGrantRange.apply(as_police_command(hdr.command), meta);
+            SetGrantRange.apply(as_police_command(hdr.command.a, hdr.command.b, hdr.command.c),
+                                meta);
         } else if (hdr.command.op == OP_PROBE) {
             std.egress_spec = (port_t) hdr.command.port;
         }
@@ -109,6 +112,7 @@ control SendRm(inout headers_t hdr, inout metadata_t meta, inout standard_metada
 control HandleData(inout headers_t hdr, in metadata_t meta, inout standard_metadata_t std) {
     const bit<2> YELLOW = 1;
     const bit<2> RED    = 2;
+    bit<6> dscp;
 
     action count_policed() {
         drops_by_cause.count(DROP_POLICED);
@@ -145,18 +149,13 @@ control HandleData(inout headers_t hdr, in metadata_t meta, inout standard_metad
         } else if ((hdr.ipv4.isValid() ? hdr.ipv4.dscp : hdr.ipv6.dscp) == DSCP_OTHER) {
             color = YELLOW;
         }
+        dscp = color == GREEN ? DSCP_FLOW : DSCP_OTHER;
         if (color != RED) {
             count_sent();
-            pass_on(hdr, color == GREEN ? DSCP_FLOW : DSCP_OTHER);
             std.egress_spec = meta.flow.out_port;
         } else {
             count_policed();
         }
-    }
-
-    action send_ack() {
-        pass_on(hdr, DSCP_ACK);
-        std.egress_spec = meta.flow.in_port;
     }
 
     apply {
@@ -164,8 +163,10 @@ control HandleData(inout headers_t hdr, in metadata_t meta, inout standard_metad
             send_test_traffic();
         } else if (std.ingress_port == meta.flow.in_port && !meta.is_ack) {
             send_application();
+            PassOn.apply(hdr, dscp);
         } else if (std.ingress_port == meta.flow.out_port && meta.is_ack) {
-            send_ack();
+            std.egress_spec = meta.flow.in_port;
+            PassOn.apply(hdr, DSCP_ACK);
         } else {
             drops_by_cause.count(DROP_WRONG_PORT);
         }

@@ -27,6 +27,15 @@ fn every_program_is_compiled_from_its_current_sources() {
     }
 }
 
+/// BMv2 clears every field for every packet, so copies would slow all of them.
+#[test]
+fn p4c_has_copied_none_of_gmms_headers() {
+    let program: serde_json::Value = serde_json::from_str(&bundled("gmm").unwrap().json).unwrap();
+    let headers = program["headers"].as_array().unwrap().iter();
+    let mut names = headers.map(|header| header["name"].as_str().unwrap());
+    assert_eq!(names.find(|name| name.contains('_') && *name != "standard_metadata"), None);
+}
+
 #[test]
 #[ignore = "p4c takes half a minute"]
 fn a_lone_copy_compiles_to_the_bundled_program_and_mistakes_are_shown() {
