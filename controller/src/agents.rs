@@ -127,6 +127,7 @@ fn to_wire(orders: Orders, settings: &Settings, layout: &Layout) -> wire::Orders
         since: order.since.as_nanos() as u64,
         rm_interval: order.pace.interval.as_nanos() as u64,
         rm_gap: order.pace.gap.as_nanos() as u64,
+        starts_at: order.starts_at.as_nanos() as u64,
         selection: (order.claim.as_ref())
             .map(|claim| serde_json::to_string(&*claim.selection).expect("rules are plain data"))
             .unwrap_or_default(),
@@ -134,10 +135,8 @@ fn to_wire(orders: Orders, settings: &Settings, layout: &Layout) -> wire::Orders
         spare_bps: order.spare.bps(),
         lends: order.lends,
     };
-    let starts_at = orders.flows.iter().map(|order| order.starts_at).max().unwrap_or_default();
     wire::Orders {
         settings: orders.complete.then(|| settings.clone()),
-        start_at: starts_at.as_nanos() as u64,
         flows: orders.flows.into_iter().map(flow).collect(),
         stop: orders.stop.iter().map(|id| id.0).collect(),
         forget: orders.forget.iter().map(|id| id.0).collect(),

@@ -147,8 +147,9 @@ impl<P: Port> Host<P> {
             }
         }
         orders.forget.into_iter().for_each(|id| self.forget(FlowId(id)));
-        let start = self.now() + Duration::from_nanos(orders.start_at).saturating_sub(unix_time());
+        let (now, unix) = (self.now(), unix_time());
         for order in orders.flows {
+            let start = now + Duration::from_nanos(order.starts_at).saturating_sub(unix);
             if let Err(error) = self.follow(start, &order) {
                 self.outbox
                     .news

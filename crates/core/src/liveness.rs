@@ -71,11 +71,14 @@ struct Switch {
     swept: Option<Duration>,
     /// When it last answered one.
     answered: Option<Duration>,
+    /// The last that it was asked about.
+    last_word: u64,
 }
 
 pub(crate) struct Liveness {
     soft_state: bool,
     trusting: bool,
+    words_at_once: usize,
     switches: Vec<Switch>,
     next_sweep: Duration,
 }
@@ -85,6 +88,7 @@ impl Liveness {
         Self {
             soft_state: setup.protocol.soft_state,
             trusting: setup.trusting,
+            words_at_once: setup.switch_speed.burst() as usize,
             switches: setup.topology.switch_ids().map(|_| Switch::default()).collect(),
             next_sweep: Duration::ZERO,
         }
@@ -119,12 +123,21 @@ impl Liveness {
         self.next_sweep = now + (rm_interval / 4).clamp(INTERVAL, INTERVAL * 3);
         let switches = (0..).map(SwitchId).zip(&mut self.switches);
         for (id, switch) in switches.filter(|&(id, _)| tables.is_ready(id)) {
-            let slots = flows.owners(id).iter().filter(|_| self.soft_state);
-            // Asking for word 0 shows that the switch answers, and how quickly.
-            let mut words = Vec::from_iter((!self.trusting).then_some(0));
-            words.extend(slots.map(|(slot, _)| u64::from(slot / WORD)));
-            words.dedup();
-            switch.swept = Some(now);
+            let leaves = |flow| flows.get(flow).is_some_and(|flow| flow.last() != id);
+            let mut words = Vec::new();
+            for (slot, &flow) in flows.owners(id).iter().filter(|_| self.soft_state) {
+                let word = u64::from(slot / WORD);
+                words.extend((words.last() != Some(&word) && leaves(flow)).then_some(word));
+            }
+            // Any answer shows that the switch is there, and how quick it is.
+            words.extend((words.is_empty() && !self.trusting).then_some(0));
+            // The answers must not overflow the switch's queue, so a crowd's words take turns.
+            if words.len() > self.words_at_once {
+                let turn = words.partition_point(|&word| word <= switch.last_word);
+                words.rotate_left(turn);
+                words.truncate(self.words_at_once);
+            }
+            (switch.swept, switch.last_word) = (Some(now), words.last().copied().unwrap_or(0));
             words
                 .into_iter()
                 .for_each(|word| out.command(id, Packet::new(None, None, Sweep { word })));

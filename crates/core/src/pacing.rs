@@ -24,6 +24,8 @@ pub(crate) struct Pacing {
     switches: Vec<(usize, Pace)>,
     crossings: usize,
     stale: BTreeSet<LinkId>,
+    /// The Unix time by which the switches will have carried all starts so far.
+    started_by: Duration,
 }
 
 impl Pacing {
@@ -35,6 +37,7 @@ impl Pacing {
             switches: vec![(0, alone); setup.topology.switches().len()],
             crossings: 0,
             stale: BTreeSet::new(),
+            started_by: Duration::ZERO,
         }
     }
 
@@ -45,6 +48,13 @@ impl Pacing {
 
     pub fn longest_interval(&self) -> Duration {
         self.links.iter().map(|pace| pace.interval).max().unwrap_or_default()
+    }
+
+    /// When a source may start that is ready at the Unix time `at`. Only a crowd has to wait.
+    pub fn next_start(&mut self, at: Duration) -> Duration {
+        let speed = self.setup.switch_speed;
+        self.started_by = self.started_by.max(at) + speed.start_time();
+        at.max(self.started_by.saturating_sub(speed.start_time() * speed.burst()))
     }
 
     /// The flow has joined its links, or left them.

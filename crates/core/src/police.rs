@@ -184,8 +184,9 @@ impl Police {
     /// settle.
     pub fn set_pace(&mut self, now: Duration, flow: FlowId, pace: Pace) {
         let Some(policer) = self.policers.get_mut(&flow) else { return };
-        policer.hold = HOLD.max(pace.interval * 2);
-        if policer.hold_until.is_zero() {
+        let before = std::mem::replace(&mut policer.hold, HOLD.max(pace.interval * 2));
+        let is_still_open = policer.floor == Rate::ZERO && !policer.muted;
+        if policer.hold_until.is_zero() || (is_still_open && policer.hold > before) {
             policer.hold_until = now + policer.hold;
             self.recheck(now, flow);
         }

@@ -40,6 +40,19 @@ impl SwitchSpeed {
             Self::Fast => 20,
         })
     }
+
+    /// How many packets it is sure to take at once. BMv2 drops what exceeds 64 for one port.
+    pub fn burst(self) -> u32 {
+        match self {
+            Self::Slow => 32,
+            Self::Fast => 512,
+        }
+    }
+
+    /// How far apart sources must start, in the long run. A start takes several packets.
+    pub fn start_time(self) -> Duration {
+        self.command_time() * 3
+    }
 }
 
 impl Pace {
@@ -72,6 +85,11 @@ impl Pace {
         let doublings = needed.div_duration_f64(Self::INTERVAL).ceil().clamp(1.0, 256.0) as u32;
         let interval = tuning.rm_interval.unwrap_or(Self::INTERVAL * doublings.next_power_of_two());
         Self { interval, gap: Self::GAP.min(interval / 4) }
+    }
+
+    /// Whether a switch on the path has so many flows that they must keep a longer gap.
+    pub(crate) fn is_crowded(self) -> bool {
+        self.gap > Self::GAP
     }
 
     pub fn slower(self, other: Self) -> Self {

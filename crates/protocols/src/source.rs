@@ -170,8 +170,7 @@ impl RateSource {
     /// a loss. Each try waits twice as long as the last, so that a swamped switch can recover.
     fn plan_retry(&mut self, now: Duration) {
         self.retries = (self.retries + u8::from(now >= self.retry_at)).min(8);
-        let patience =
-            (Self::PATIENCE + (self.round_trip + self.pace.gap) * 2) * (1 << self.retries);
+        let patience = (Self::PATIENCE + self.round_trip * 2) * (1 << self.retries);
         let is_wanted = self.eager && !matches!(self.phase, Phase::Ending { .. });
         self.retry_at =
             if is_wanted { now + patience.mul_f64(self.stagger()) } else { Duration::MAX };
@@ -211,12 +210,12 @@ impl Endpoint for RateSource {
             }
             return;
         }
-        if !rm.flags.contains(Flags::GRANT) {
-            return;
-        }
         let rate = self.terms.clamp(rm.er);
         let differs =
             |other: Rate| rate.bps().abs_diff(other.bps()) > other.bps() / Self::PROMPT_PARTS;
+        if !rm.flags.contains(Flags::GRANT) || (rm.is_repeat() && !differs(self.allowed)) {
+            return;
+        }
         // The link that sent a notice, and those after it, can mark the flow only on its answer.
         let mut needs_answer = rm.flags.contains(Flags::NOTICE);
         if !needs_answer {
@@ -229,7 +228,13 @@ impl Endpoint for RateSource {
             || self.phase == Phase::Starting
             || differs(self.told)
             || (self.expected)(&rm).is_some_and(|expected| differs(self.terms.clamp(expected)));
-        if self.prompted || (self.eager && has_news) {
+        // A flow's only link has just decided the rate, and tells it of the next. While φ moves, a
+        // crowd that answered each answer would swamp the switch.
+        let is_idle_talk = !needs_answer
+            && self.hops == 1
+            && self.pace.is_crowded()
+            && (self.expected)(&rm).is_some();
+        if self.prompted || (self.eager && has_news && !is_idle_talk) {
             self.prompt(now);
         }
         self.phase = Phase::Running;

@@ -117,6 +117,11 @@ impl Rm {
         self.flags.contains(Flags::BACKWARD)
     }
 
+    /// Whether it is a notice that a link sends again, in case the first was lost.
+    pub fn is_repeat(&self) -> bool {
+        self.flags.contains(Flags::NOTICE) && self.words[1] == 1
+    }
+
     /// The packet by which the controller shows a new capacity in a capture at a flow's source.
     pub fn capacity_mark(protocol: u8, flow: FlowId) -> Self {
         let flags = Flags::BACKWARD | Flags::NOTICE | Flags::CHANGE;

@@ -133,7 +133,7 @@ impl Fabric {
         std::mem::take(&mut self.homeless).into_iter().collect()
     }
 
-    /// Puts the proposal in force. New sources start at the Unix time `starts_at`.
+    /// Puts the proposal in force. New sources start from the Unix time `starts_at`.
     pub fn activate(&mut self, now: Now, starts_at: Duration, out: &mut Outbox) {
         let mut started = Vec::new();
         for edit in std::mem::take(&mut self.proposal) {
@@ -144,7 +144,9 @@ impl Fabric {
                 (Phase::Pending, false) => self.retire(now, id, out),
                 (Phase::Pending, true) => {
                     flow.deal = proposed.map_or(old, |deal| *deal);
-                    (flow.phase, flow.starts_at) = (Phase::Active, starts_at);
+                    let turn =
+                        if flow.inherited { starts_at } else { self.pacing.next_start(starts_at) };
+                    (flow.phase, flow.starts_at) = (Phase::Active, turn);
                     self.start(now, id, out);
                     started.push(id);
                 }
@@ -171,7 +173,7 @@ impl Fabric {
         }
         self.repace(now);
         for flow in started.into_iter().filter_map(|id| self.flows.get(id)) {
-            self.police.set_pace(now.steady_at(starts_at), flow.id, self.pacing.of(flow));
+            self.police.set_pace(now.steady_at(flow.starts_at), flow.id, self.pacing.of(flow));
         }
     }
 

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use tidemark_model::{Level, Rate};
 
 use super::members::Members;
-use super::notices::{Credit, Notices};
+use super::notices::{Credit, Notices, Repeats};
 use super::{Changed, Confirm, Inspect, Inspected, LinkTable, Marking};
 use crate::groups::{Curve, GroupId, Note};
 use crate::wire::{Flags, Rm};
@@ -20,8 +20,8 @@ use crate::{Hop, LinkControl, LinkSetup, Message, Slot};
 const AUDIT_DELAY: Duration = Duration::from_millis(100);
 /// How long a new controller waits for the switch to tell it the marks.
 const RESUME_PATIENCE: Duration = Duration::from_secs(1);
-/// A link with more flows than this holds notices back while flows join, and excuses the flows
-/// that end with it from answering them.
+/// A link with more flows than this holds notices back while flows join, excuses the flows that
+/// end with it from answering them, and repeats them.
 const CROWD: usize = 256;
 /// Sources are told of a new φ at once if it moved by more than one part in this many.
 const NOTICE_PARTS: u64 = 1000;
@@ -31,6 +31,14 @@ const FEW_FLOWS: usize = 4;
 
 /// A flow, or with `None` the link itself.
 type Subject = Option<Slot>;
+
+/// What goes to the source with a command.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Enclosure {
+    Nothing,
+    Notice,
+    Repeat,
+}
 
 struct Admitted {
     hop: Hop,
@@ -61,6 +69,7 @@ pub(super) struct Control {
     announced: Level,
     to_confirm: BTreeSet<Slot>,
     to_notify: Notices,
+    to_repeat: Repeats,
     /// When each subject is next read back, and the same in order of time, with outdated entries.
     audits: FxHashMap<Subject, Duration>,
     audit_queue: VecDeque<(Duration, Subject)>,
@@ -89,6 +98,7 @@ impl Control {
             written: None,
             to_confirm: BTreeSet::new(),
             to_notify: Notices::default(),
+            to_repeat: Repeats::default(),
             audits: FxHashMap::default(),
             audit_queue: VecDeque::new(),
             credit: Credit::new(setup.switch_speed, setup.capacity),
@@ -129,7 +139,18 @@ impl Control {
         }
     }
 
-    fn handle_change(&mut self, slot: Slot, Changed { marking: seen, rate }: Changed) {
+    /// Whether so many flows of a crowd have yet to be heard that φ will move again.
+    fn is_filling(&self) -> bool {
+        let heard = self.table.len() + self.members.len();
+        self.flows.len() > CROWD && heard < self.flows.len() - self.flows.len() / 50
+    }
+
+    fn handle_change(
+        &mut self,
+        now: Duration,
+        slot: Slot,
+        Changed { marking: seen, rate }: Changed,
+    ) {
         let Some(flow) = self.flows.get_mut(&slot) else { return };
         flow.rate = rate;
         if flow.stopping {
@@ -150,6 +171,9 @@ impl Control {
         let joins = self.table.marking(slot) == Marking::Absent;
         if joins {
             self.table.set(slot, flow.hop.terms, seen);
+            if self.is_filling() {
+                self.credit.note_newcomer(now);
+            }
         } else {
             self.table.record(slot, flow.hop.terms, rate);
         }
@@ -215,7 +239,8 @@ impl Control {
         }
     }
 
-    fn confirm(&mut self, now: Duration, subject: Subject, notify: bool) -> Message {
+    fn confirm(&mut self, now: Duration, subject: Subject, enclosure: Enclosure) -> Message {
+        let (notify, repeat) = (enclosure != Enclosure::Nothing, enclosure == Enclosure::Repeat);
         let level = self.level_of(subject);
         let marking = subject.map_or(Marking::Absent, |slot| self.marking(slot));
         let (mut sparing, is_crowded) = (self.flows.len() > FEW_FLOWS, self.flows.len() > CROWD);
@@ -241,6 +266,14 @@ impl Control {
                 };
                 if excused {
                     notice.words[0] = terms.share(level).max(terms.min).bps();
+                }
+                if repeat {
+                    notice.words[1] = 1;
+                } else if is_crowded {
+                    self.to_repeat.note_notice(now, slot);
+                }
+                let excused = excused || repeat;
+                if excused {
                     self.credit.spend_unanswered(now, index > 0);
                 } else {
                     self.credit.spend(now);
@@ -314,6 +347,7 @@ impl LinkControl for Control {
         self.members.remove(slot);
         self.to_confirm.remove(&slot);
         self.to_notify.remove(slot);
+        self.to_repeat.remove(slot);
         self.audits.remove(&Some(slot));
         if let Some((_, awaited)) = &mut self.resuming {
             awaited.remove(&slot);
@@ -330,13 +364,13 @@ impl LinkControl for Control {
         self.table_update();
     }
 
-    fn handle_report(&mut self, _now: Duration, report: &Message) {
+    fn handle_report(&mut self, now: Duration, report: &Message) {
         if let Some(inspected) = report.parse() {
             self.handle_audit(report.slot, inspected);
         } else if let (Some(changed), Some(slot)) = (report.parse(), report.slot) {
             // While the marks are awaited it can be ignored, since the switch will say it again.
             if self.resuming.is_none() {
-                self.handle_change(slot, changed);
+                self.handle_change(now, slot, changed);
             }
         }
     }
@@ -356,11 +390,16 @@ impl LinkControl for Control {
         self.announce();
         if !self.to_notify.is_empty() && self.credit.ready_at() <= now {
             let slot = self.to_notify.pop();
-            return Some(self.confirm(now, slot, true));
+            return Some(self.confirm(now, slot, Enclosure::Notice));
         }
         let slot = self.to_confirm.pop_first().or_else(|| self.members.next_unwritten());
         if slot.is_some() || self.written != Some(self.table.advertised_rate()) {
-            return Some(self.confirm(now, slot, false));
+            return Some(self.confirm(now, slot, Enclosure::Nothing));
+        }
+        if self.credit.ready_at() <= now
+            && let Some(slot) = self.to_repeat.pop(now)
+        {
+            return Some(self.confirm(now, Some(slot), Enclosure::Repeat));
         }
         self.poll_audit(now)
     }
@@ -393,7 +432,8 @@ impl LinkControl for Control {
         if let Some((until, _)) = self.resuming {
             return Some(audit.map_or(until, |audit| audit.min(until)));
         }
-        let next = if self.to_notify.is_empty() { audit? } else { Duration::ZERO };
+        let notice = (!self.to_notify.is_empty()).then_some(Duration::ZERO);
+        let next = [notice, self.to_repeat.deadline(), audit].into_iter().flatten().min()?;
         Some(next.max(self.credit.ready_at()))
     }
 

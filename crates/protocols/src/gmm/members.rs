@@ -40,6 +40,10 @@ pub(super) struct Members {
 }
 
 impl Members {
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
     /// Does nothing for a flow in no group. A flow never changes its own group.
     pub fn admit(&mut self, hop: Hop) {
         let Some(lineage) = hop.lineage else { return };

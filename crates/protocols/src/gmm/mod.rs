@@ -30,7 +30,7 @@ pub static GMM: Protocol = Protocol {
     measures_data: false,
     data_header: None,
     lacks: &[],
-    words: &["least_share"],
+    words: &["least_share", "repeat"],
     source: |setup| Box::new(RateSource::new(setup).expecting(least_share)),
     sink: |_| Box::new(Reflector::default()),
     data_plane: |_| Box::new(data_plane::Registers::default()),

@@ -49,9 +49,39 @@ impl Notices {
     }
 }
 
+/// The flows that get their last notice once more. In a crowd, a source that missed it would
+/// otherwise keep a wrong rate until its next regular packet, many seconds later.
+#[derive(Default)]
+pub(super) struct Repeats {
+    owed: BTreeSet<Slot>,
+    from: Duration,
+}
+
+impl Repeats {
+    /// They wait until the link has sent no new notice for this long.
+    const PAUSE: Duration = Duration::from_millis(200);
+
+    pub fn note_notice(&mut self, now: Duration, slot: Slot) {
+        self.owed.insert(slot);
+        self.from = now + Self::PAUSE;
+    }
+
+    pub fn remove(&mut self, slot: Slot) {
+        self.owed.remove(&slot);
+    }
+
+    pub fn pop(&mut self, now: Duration) -> Option<Slot> {
+        if now >= self.from { self.owed.pop_first() } else { None }
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        (!self.owed.is_empty()).then_some(self.from)
+    }
+}
+
 /// The switch's time that a link may take for what can wait: notices and audits.
 pub(super) struct Credit {
-    command_time: Duration,
+    speed: SwitchSpeed,
     /// What a notice takes of a link like this one.
     wire_time: Duration,
     /// When all that was sent so far will have been paid for.
@@ -60,8 +90,6 @@ pub(super) struct Credit {
 }
 
 impl Credit {
-    /// So many commands may go at once.
-    const BURST: u32 = 512;
     /// While flows keep joining a crowd, any φ that the link announces is soon outdated, and the
     /// switch is busy with the newcomers. Everything then costs this many times more.
     const RUSH_FACTOR: u32 = 20;
@@ -70,8 +98,7 @@ impl Credit {
 
     pub fn new(speed: SwitchSpeed, capacity: Rate) -> Self {
         let (wire_time, paid_at, rush_until) = Default::default();
-        let mut credit =
-            Self { command_time: speed.command_time(), wire_time, paid_at, rush_until };
+        let mut credit = Self { speed, wire_time, paid_at, rush_until };
         credit.set_capacity(capacity);
         credit
     }
@@ -87,19 +114,19 @@ impl Credit {
     }
 
     pub fn ready_at(&self) -> Duration {
-        self.paid_at.saturating_sub(self.command_time * Self::BURST)
+        self.paid_at.saturating_sub(self.speed.command_time() * self.speed.burst())
     }
 
     /// For a command and the packet that answers it.
     pub fn spend(&mut self, now: Duration) {
-        self.pay(now, self.command_time * 2);
+        self.pay(now, self.speed.command_time() * 2);
     }
 
     /// A notice that gets no answer is not slowed by the source's waiting for its own packets, so
     /// it must keep to the pace of the links that it crosses.
     pub fn spend_unanswered(&mut self, now: Duration, crosses_links: bool) {
         let on_wire = if crosses_links { self.wire_time } else { Duration::ZERO };
-        self.pay(now, self.command_time.max(on_wire));
+        self.pay(now, self.speed.command_time().max(on_wire));
     }
 
     fn pay(&mut self, now: Duration, cost: Duration) {

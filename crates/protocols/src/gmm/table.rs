@@ -77,6 +77,10 @@ impl LinkTable {
         self.flows.get(&slot).map_or(Marking::Absent, |&(_, marking)| marking)
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.flows.len()
+    }
+
     /// Visits the unmarked flows that get more than their minimums at `level`.
     pub(super) fn for_each_sharing(&self, level: Level, visit: impl FnMut(Slot)) {
         self.unmarked.for_each_sharing(level, visit);

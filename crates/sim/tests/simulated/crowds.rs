@@ -33,8 +33,20 @@ fn a_crowd_follows_its_last_link_without_answering() {
     let (outcome, verdict) = run(&scenario);
     assert_converges_within(ms(500), &verdict);
     let before = outcome.control_history[Outcome::TICKS as usize / 2 - 2].packets;
-    // One notice for each long flow crosses the first link, and so may the mark of the change.
-    assert!((300..=302).contains(&(outcome.trace.control_packets - before)));
+    // A notice and its repeat cross the first link for each long flow, and so may the change's mark.
+    assert!((600..=602).contains(&(outcome.trace.control_packets - before)));
+}
+
+#[test]
+fn a_crowd_is_told_twice_so_that_few_miss_a_new_rate() {
+    let event = "event = [{at = '20s', link = ['a', 'b'], capacity = '5Mbps'}]";
+    let mut scenario = chain(["10Mbps", "4Mbps"], &[(1000, "ab")], event);
+    (scenario.duration, scenario.tuning.rm_interval) = (ms(22_000), Some(ms(60_000)));
+    scenario.tuning.control_loss = 0.02;
+    let sending = run(&scenario).0.sending;
+    let missed = sending.iter().filter(|rates| rates.last().unwrap().1.bps() > 5100).count();
+    // Told once, twenty would.
+    assert!(missed <= 3, "{missed}");
 }
 
 #[test]
