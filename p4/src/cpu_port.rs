@@ -2,13 +2,16 @@
 
 use serde_json::Value;
 
-use crate::{CPU_PORT, Pipeline};
+use crate::{COMPILED, CPU_PORT, Pipeline};
 
 const PORT_FIELDS: [&str; 3] = ["ingress_port", "egress_port", "egress_spec"];
 
 impl Pipeline {
     /// The port from which the program's parser takes commands. A switch must be started with it.
     pub fn cpu_port(&self) -> u16 {
+        if COMPILED.iter().any(|&(_, json, _)| json == self.json) {
+            return CPU_PORT;
+        }
         let program: Value = serde_json::from_str(&self.json).unwrap_or_default();
         let states = program["parsers"][0]["parse_states"].as_array().into_iter().flatten();
         let by_port = states.filter(|state| is_port_field(&state["transition_key"][0]));
@@ -20,13 +23,10 @@ impl Pipeline {
     /// this, since it cannot clone a packet to a port above 255.
     pub fn with_cpu_port(self, port: u16) -> Self {
         let old = self.cpu_port();
-        match serde_json::from_str(&self.json) {
-            Ok(mut program) if old != port => {
-                replace(&mut program, old, port);
-                Self { json: program.to_string().into(), ..self }
-            }
-            _ => self,
-        }
+        let program = (old != port).then(|| serde_json::from_str(&self.json).ok());
+        let Some(mut program) = program.flatten() else { return self };
+        replace(&mut program, old, port);
+        Self { json: program.to_string().into(), ..self }
     }
 
     /// Whether it is one of ours, with whatever CPU port.

@@ -3,7 +3,7 @@
 //! P4Runtime wants to be told whether a row is new, and a batch may fail in part. So the core's writes,
 //! which can be repeated freely, are turned into updates here, and each update's fate is noted.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use tidemark_core::{Entry, Key, Write};
 use tidemark_proto::p4::v1::entity::Entity;
@@ -18,7 +18,7 @@ use super::rows::{Action, RowKey, from_table_entry, to_table_entry, update};
 pub struct Mirror {
     /// Each row, and the key that it stands for.
     held: BTreeMap<RowKey, (Action, Key)>,
-    rows: HashMap<Key, BTreeSet<RowKey>>,
+    rows: BTreeSet<(Key, RowKey)>,
 }
 
 /// The updates that make a write.
@@ -42,15 +42,11 @@ impl Mirror {
     }
 
     fn set(&mut self, row: RowKey, action: Option<Action>, key: Key) {
-        if let Some((_, owner)) = self.held.remove(&row)
-            && let Some(rows) = self.rows.get_mut(&owner)
-            && rows.remove(&row)
-            && rows.is_empty()
-        {
-            self.rows.remove(&owner);
+        if let Some((_, owner)) = self.held.remove(&row) {
+            self.rows.remove(&(owner, row.clone()));
         }
         if let Some(action) = action {
-            self.rows.entry(key).or_default().insert(row.clone());
+            self.rows.insert((key, row.clone()));
             self.held.insert(row, (action, key));
         }
     }
@@ -60,8 +56,9 @@ impl Mirror {
         // A row that passes from one key to another is not deleted in between.
         let (mut wanted, mut cells) = (BTreeMap::new(), Vec::new());
         for (key, _) in write {
-            let old_rows = self.rows.get(key).into_iter().flatten();
-            wanted.extend(old_rows.map(|row| (row.clone(), (None, *key))));
+            let old_rows = self.rows.range((*key, RowKey::default())..);
+            let old_rows = old_rows.take_while(|(owner, _)| owner == key);
+            wanted.extend(old_rows.map(|(_, row)| (row.clone(), (None, *key))));
         }
         for (key, entry) in write {
             match entry.as_ref().map(|entry| dialect.render(entry)) {
@@ -108,7 +105,14 @@ impl Mirror {
         let mut refused = Vec::new();
         for (index, (key, row)) in plan.effects.into_iter().enumerate() {
             match (failures.get(&index), row) {
-                (Some(error), _) => refused.push((key, error.to_string())),
+                (Some(error), row) => {
+                    // Only this key is offered again, so it answers for a row that it failed to take.
+                    if let Some((row, _)) = row {
+                        let old = self.held.get(&row).map(|(action, _)| action.clone());
+                        self.set(row, old, key);
+                    }
+                    refused.push((key, error.to_string()));
+                }
                 (None, Some((row, action))) => self.set(row, action, key),
                 (None, None) => {}
             }

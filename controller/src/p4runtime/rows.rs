@@ -12,7 +12,7 @@ use tidemark_proto::p4::v1::{self as p4, packet_replication_engine_entry, replic
 const CPU_SESSION: u32 = 1;
 
 /// Field or parameter ids with their values, in order of id.
-type Values<T> = Vec<(u32, T)>;
+type Values<T> = Box<[(u32, T)]>;
 
 /// What a row asks of one field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -79,7 +79,7 @@ impl std::fmt::Display for Match {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct RowKey {
     pub table: u32,
     pub fields: Values<Match>,

@@ -23,6 +23,7 @@ pub struct Replica {
     pub instance: u16,
 }
 
+#[derive(Clone)]
 pub struct Machine {
     pub program: Program,
     pub memory: Memory,
@@ -34,6 +35,7 @@ pub struct Machine {
     original: Vec<u128>,
 }
 
+#[derive(Clone)]
 struct Packet<'a> {
     port: u16,
     frame: &'a [u8],

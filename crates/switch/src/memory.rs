@@ -3,7 +3,7 @@
 use crate::meter::Meter;
 use crate::table::Table;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Memory {
     pub tables: Vec<Table>,
     pub registers: Vec<Register>,
@@ -11,12 +11,14 @@ pub struct Memory {
     pub counters: Vec<CounterArray>,
 }
 
+#[derive(Clone)]
 pub struct Register {
     pub name: String,
     pub width: u32,
     pub cells: Vec<u128>,
 }
 
+#[derive(Clone)]
 pub struct MeterArray {
     pub name: String,
     pub counts_bytes: bool,
@@ -37,6 +39,7 @@ impl Count {
     }
 }
 
+#[derive(Clone)]
 pub struct CounterArray {
     pub name: String,
     pub cells: Vec<Count>,

@@ -187,12 +187,14 @@ impl Algorithm {
     }
 }
 
+#[derive(Clone)]
 pub enum Input {
     Field(Field),
     Varbit(Varbit),
 }
 
 /// A checksum or a hash.
+#[derive(Clone)]
 pub struct Calculation {
     pub name: String,
     pub algorithm: Algorithm,
@@ -204,6 +206,7 @@ pub struct Calculation {
 }
 
 /// The slots through which a program and the switch around it talk.
+#[derive(Clone)]
 pub struct Standard {
     pub ingress_port: Field,
     pub egress_spec: Field,
@@ -224,6 +227,7 @@ pub struct Standard {
     pub clone_fields: Slot,
 }
 
+#[derive(Clone)]
 pub struct Program {
     pub code: Vec<Op>,
     pub parser: Address,

@@ -76,6 +76,7 @@ pub struct Key {
     pub priority: i32,
 }
 
+#[derive(Clone)]
 pub struct Action {
     pub name: String,
     pub widths: Vec<u32>,
@@ -99,6 +100,7 @@ pub type Rank = (i64, Reverse<Row>);
 
 type Buckets = FxHashMap<Box<[u128]>, Vec<Rank>>;
 
+#[derive(Clone)]
 pub struct Table {
     pub name: String,
     pub key: Vec<KeyField>,

@@ -15,6 +15,7 @@ use crate::meter::Meter;
 /// Another way to ask for a cell that passes everything.
 const UNLIMITED: MeterConfig = MeterConfig { cir: -1, cburst: -1, pir: -1, pburst: -1 };
 
+#[derive(Clone)]
 pub struct Binding {
     id: u32,
     /// Into [`Memory::meters`].

@@ -71,6 +71,19 @@ impl Device {
         })
     }
 
+    /// A copy, which is far quicker to make than a new one. `None` if the kernel runs the program.
+    pub fn try_clone(&self) -> Option<Self> {
+        self.plane.0.is_none().then(|| Self {
+            machine: self.machine.clone(),
+            plane: Plane(None),
+            tables: self.tables.clone(),
+            meters: self.meters.clone(),
+            counters: self.counters.clone(),
+            packet_in: self.packet_in.clone(),
+            packet_out: self.packet_out.clone(),
+        })
+    }
+
     /// Runs a frame that arrives `now` after the switch started, and returns each port and frame
     /// that comes out. On the CPU port, frames start with the program's controller header.
     pub fn process(&mut self, port: u16, frame: &[u8], now: Duration) -> Vec<(u16, Vec<u8>)> {
@@ -189,6 +202,7 @@ fn id_and_name(preamble: &Option<Preamble>) -> (u32, &str) {
 }
 
 /// A key field, a parameter or a field of a controller header, as P4Info describes it.
+#[derive(Clone)]
 struct Member {
     id: u32,
     name: String,

@@ -10,6 +10,7 @@ use crate::LoadError;
 use crate::bits::{Reader, Writer};
 
 /// Empty if the program declares none.
+#[derive(Clone)]
 pub struct ControllerHeader(Vec<Member>);
 
 impl ControllerHeader {

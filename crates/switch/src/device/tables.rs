@@ -18,6 +18,7 @@ use crate::memory::Memory;
 use crate::table::{Entry, Key, MatchKind, Pattern, Row, Table};
 
 /// A table as P4Info names and numbers it.
+#[derive(Clone)]
 pub struct Binding {
     id: u32,
     name: String,
@@ -31,6 +32,7 @@ pub struct Binding {
     initial_default: Entry,
 }
 
+#[derive(Clone)]
 struct ActionBinding {
     id: u32,
     name: String,
