@@ -195,7 +195,8 @@ pub fn assert_all_agree(world: &World) {
                 switch.entries(world.dialect.table_ids()).iter().map(|it| format!("{it:?}")),
             )
         };
-        assert_eq!(rows(old), rows(new));
+        let (old, new) = (rows(old), rows(new));
+        assert!(old == new, "only one has {:?}", Vec::from_iter(old.symmetric_difference(&new)));
     }
 
     for link in topology.link_ids() {
@@ -316,6 +317,16 @@ fn a_request_takes_full_effect_or_none_and_every_part_agrees() {
 #[test]
 fn a_flow_that_is_first_heard_while_a_restarted_switch_is_loaded_is_counted() {
     check_history(400);
+}
+
+#[test]
+fn a_row_that_a_switch_refused_to_change_is_not_left_behind() {
+    [5790, 6171, 6559].into_iter().for_each(|seed| _ = check_history(seed));
+}
+
+#[test]
+fn b_neck_keeps_no_rate_that_was_granted_under_a_refused_request() {
+    check_history(7686);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A switch that runs the compiled P4, and the controller's connection to it.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use tidemark_controller::p4runtime::{Dialect, Mirror, Plan, UpdateError, clone_session};
@@ -7,6 +8,17 @@ use tidemark_core::{Key, Write};
 use tidemark_p4::Pipeline;
 use tidemark_proto::p4::v1::{self as p4, entity::Entity};
 use tidemark_switch::Device;
+
+/// Loading the program for each switch would take most of a history's time.
+fn blank(pipeline: &Pipeline) -> Device {
+    thread_local!(static LOADED: RefCell<Vec<(Pipeline, Device)>> = RefCell::default());
+    LOADED.with_borrow_mut(|loaded| {
+        if !loaded.iter().any(|(known, _)| known == pipeline) {
+            loaded.push((pipeline.clone(), Device::new(pipeline).unwrap()));
+        }
+        loaded.iter().find(|(known, _)| known == pipeline).unwrap().1.try_clone().unwrap()
+    })
+}
 
 #[derive(Default)]
 pub struct Switch {
@@ -28,7 +40,7 @@ impl Switch {
         let resumed = self.device.is_some();
         _ = self
             .device
-            .get_or_insert_with(|| Device::new(pipeline).unwrap())
+            .get_or_insert_with(|| blank(pipeline))
             .write(&clone_session(tidemark_p4::CPU_PORT));
         self.mirror = Some(Mirror::new(&self.entries(dialect.table_ids())));
         resumed

@@ -129,7 +129,7 @@ impl Decider {
                 return true;
             }
             (_, Err((switch, reason))) if is_optional => {
-                self.take_back(&batch.before, 0, hands);
+                self.undo(&batch, hands);
                 let switch = self.setup.topology.switch(switch).name.clone();
                 Stage::Undoing(Error::SwitchRefused { switch, reason })
             }
@@ -235,9 +235,19 @@ impl Decider {
         self.ledger.queue_repair(evicted);
     }
 
+    /// Takes back a batch that switches may have acted on. They may have granted rates under its
+    /// terms, which sources that do not repeat themselves would keep for ever.
+    fn undo(&mut self, batch: &Batch, hands: &mut Hands) {
+        let misled = hands.fabric.updated();
+        self.take_back(&batch.before, 0, hands);
+        if !self.setup.protocol.soft_state && !misled.is_empty() {
+            self.ledger.push(Job::Restart(misled));
+        }
+    }
+
     /// The batch cannot be the next decision. Its jobs are judged again after that one.
     fn give_way(&mut self, batch: Batch, hands: &mut Hands) {
-        self.take_back(&batch.before, 0, hands);
+        self.undo(&batch, hands);
         self.ledger.put_back(batch.jobs);
         if self.away.is_some() {
             self.set_away(self.away.clone(), hands.out);

@@ -40,6 +40,12 @@ impl Fabric {
         self.proposal.len()
     }
 
+    /// The flows to which the proposal gives new terms.
+    pub fn updated(&self) -> Vec<FlowId> {
+        let id = |edit: &Edit| if let Edit::Update(id, _) = edit { Some(*id) } else { None };
+        self.proposal.iter().filter_map(id).collect()
+    }
+
     /// Proposes that the flows called `names` follow the network. Those that are `fresh` get new ids
     /// even if their routes are the same.
     pub fn propose(
