@@ -1,5 +1,6 @@
 //! The answers to `ListFlows` and `GetStatus`.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
@@ -42,9 +43,9 @@ impl Listing {
         [now, time]: [Duration; 2],
         mark: impl Fn(FlowId, LinkId) -> Option<bool>,
     ) -> Vec<api::FlowStatus> {
-        let mut judged = network.clone();
+        let mut judged = Cow::Borrowed(network);
         for seen in seen.running().filter(|seen| seen.demand.is_some()) {
-            _ = judged.apply(time, &seen.measured_demand(network));
+            _ = judged.to_mut().apply(time, &seen.measured_demand(network));
         }
         let fair: HashMap<String, Rate> = (self.judge)(&judged, time).into_iter().collect();
         let mut flows: Vec<&Flow> = judged.flows().filter(|flow| !flow.is_background()).collect();
