@@ -106,6 +106,9 @@ pub trait DataPlane {
     /// in the switch with its own list of flows is.
     fn forget(&mut self, _slot: Slot) {}
 
+    /// A packet of the flow is about to come, so its registers are best in the processor's cache.
+    fn warm_up(&self, _slot: Slot) {}
+
     /// The advertised rate, for a protocol that computes it here.
     fn level(&self) -> Option<Level> {
         None

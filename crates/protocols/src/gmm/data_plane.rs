@@ -6,7 +6,7 @@ use tidemark_model::{Level, Rate};
 use super::{Changed, Confirm, Inspect, Inspected, Marking};
 use crate::message::Body;
 use crate::wire::{Flags, FlowId, Rm};
-use crate::{Cell, DataPlane, Hop, Message, Verdict};
+use crate::{Cell, DataPlane, Hop, Message, Slot, Verdict};
 
 /// Any rate is below this, so a flow that has it for its share is always marked.
 const BEYOND_ANY_RATE: Rate = Rate::from_bps(Rate::MAX.bps() + 1);
@@ -159,6 +159,10 @@ impl DataPlane for Registers {
             None => (Marking::Absent, Some(Marking::Absent)),
         };
         Some(Inspected { level: *self.level_mut(hop), marking, confirmed }.into())
+    }
+
+    fn warm_up(&self, slot: Slot) {
+        std::hint::black_box((self.level, self.flows.get(slot.index()).copied()));
     }
 
     fn state_bytes(&self, flows: usize) -> usize {

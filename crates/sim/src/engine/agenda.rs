@@ -18,12 +18,14 @@ pub struct Agenda<E> {
     taken: usize,
     buckets: Vec<Vec<(Time, E)>>,
     occupied: [u64; LEVELS],
+    /// Copies of a batch of events that are only microseconds away. The owner clears it.
+    pub near: Vec<E>,
 }
 
 impl<E: Copy> Agenda<E> {
     pub fn new() -> Self {
         let buckets = vec![Vec::new(); LEVELS * BUCKETS];
-        Self { now: 0, due: Vec::new(), taken: 0, buckets, occupied: [0; LEVELS] }
+        Self { now: 0, due: Vec::new(), taken: 0, buckets, occupied: [0; LEVELS], near: Vec::new() }
     }
 
     /// `at` must not be before the last event that left.
@@ -51,6 +53,8 @@ impl<E: Copy> Agenda<E> {
     fn advance(&mut self) -> Option<()> {
         /// A bucket that a burst made larger than this gives its memory back.
         const KEPT: usize = 4096;
+        /// Fewer are not worth reading ahead for, and more would not stay in the cache.
+        const NEAR: std::ops::Range<usize> = 4..1024;
         self.due.clear();
         self.taken = 0;
         let level = self.occupied.iter().position(|&digits| digits != 0)?;
@@ -58,6 +62,10 @@ impl<E: Copy> Agenda<E> {
         self.occupied[level] &= self.occupied[level] - 1;
         let mut bucket = std::mem::take(&mut self.buckets[index]);
         self.now = bucket.iter().map(|&(at, _)| at).min()?;
+        if level == 2 && NEAR.contains(&bucket.len()) {
+            self.near.clear();
+            self.near.extend(bucket.iter().map(|&(_, event)| event));
+        }
         for (at, event) in bucket.drain(..) {
             self.push(at, event);
         }

@@ -10,6 +10,7 @@ mod flow;
 mod hosts;
 mod link;
 mod switches;
+mod warming;
 
 use std::time::Duration;
 
@@ -142,6 +143,10 @@ impl<'a> Engine<'a> {
         let end = nanos(self.scenario.duration);
         while let Some((now, event)) = self.agenda.pop().filter(|&(at, _)| at <= end) {
             self.now = now;
+            if !self.agenda.near.is_empty() {
+                self.warm_up(&self.agenda.near);
+                self.agenda.near.clear();
+            }
             match event {
                 Event::Fault(index) => self.inject(&self.options.faults[index as usize].1)?,
                 Event::Tick(tick) => self.tick(tick),

@@ -30,6 +30,10 @@ impl Heard {
         self.0[word] |= 1 << (slot % 64);
     }
 
+    pub fn has(&self, SwitchSlot(slot): SwitchSlot) -> bool {
+        self.0.get(slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
+    }
+
     fn sweep(&mut self, word: u64) -> u64 {
         self.0.get_mut(word as usize).map_or(0, std::mem::take)
     }
@@ -51,6 +55,12 @@ impl Packets {
         });
         self.held[key as usize] = Some((place, rm));
         key
+    }
+
+    pub fn peek(&self, key: u32) -> Option<Place> {
+        let (place, rm) = self.held[key as usize].as_ref()?;
+        std::hint::black_box((rm.er, rm.flags));
+        Some(*place)
     }
 
     fn take(&mut self, key: u32) -> Option<(Place, Rm)> {
