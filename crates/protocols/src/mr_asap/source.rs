@@ -99,7 +99,8 @@ impl Endpoint for AsapSource {
         let mut rm = self.inner.poll_transmit(now)?;
         rm.words = self.next_cell().words();
         let calm = now.saturating_sub(self.last_change) / CALM_PARTS;
-        let wait = calm.max(self.pace.gap).max(self.round_trip);
+        // The answer takes a little longer than a bare round trip, and may itself call for a packet.
+        let wait = calm.max(self.pace.gap).max(self.round_trip * 6 / 5);
         self.next_extra = (self.eager && wait < self.pace.interval).then_some(now + wait);
         self.last_sent = now;
         Some(rm)
