@@ -115,12 +115,12 @@ impl Course {
     /// s-PERC with at least as many control bytes a second as `ours`, or else with whole links.
     fn s_perc_matching(&self, ours: Finish, on_budget: Finish) -> Result<(f64, Finish)> {
         let (mut share, mut theirs) = (BUDGET, on_budget);
-        for _ in 0..4 {
+        for _ in 0..6 {
             let shortfall = ours.bytes_per_second() / theirs.bytes_per_second();
-            if (0.85..=1.0).contains(&shortfall) || (shortfall > 1.0 && share == 1.0) {
+            if (0.96..=1.0).contains(&shortfall) || (shortfall > 1.0 && share == 1.0) {
                 break;
             }
-            share = (share * shortfall * 1.08).min(1.0);
+            share = (share * shortfall * 1.02).min(1.0);
             theirs = self.peer("s-perc", Some(share))?;
         }
         Ok((share, theirs))
