@@ -61,7 +61,7 @@ def without_offloads(interface: str) -> str:
 def keep_in_order(interface: str) -> None:
     """HTB sends from any core, and a veth queues on the sender's. This gives each flow one core.
 
-    It costs a fifth of the top speed, so a lone switch, where no link holds flows back, goes without.
+    It costs a fifth of the top speed, so a lone switch, with no link to share, goes without.
     """
     cores = (1 << min(os.cpu_count() or 1, 32)) - 1
     with suppress(OSError), open(f"/sys/class/net/{interface}/queues/rx-0/rps_cpus", "w") as mask:

@@ -1,5 +1,8 @@
 //! Controllers that share a network through etcd.
 
+use std::net::TcpStream;
+use std::process::Command;
+
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use tidemark_testbed::{Etcd, Place, Testbed, eventually, free_address, items, signal};
@@ -163,15 +166,27 @@ fn a_state_goes_to_etcd_and_back_with_a_request_too_large_for_one_transaction() 
 #[test]
 fn an_agents_certificate_speaks_for_its_own_host_and_changes_nothing() {
     let (_turn, net) = testbed();
-    let Some(etcd) = etcd().filter(|_| Place::Embedded.is_available(&["openssl"])) else { return };
+    if !Place::Embedded.is_available(&["etcd", "openssl"]) {
+        return;
+    }
     let [operator, h1] = certificates(&net, "ours", [("boss", "operator.tidemark"), ("h1", "h1")]);
     net.write("net.toml", &scenario([&free_address(), &free_address()], ""));
-    let (listen, mut parts) = (free_address(), Parts::default());
-    let line =
-        format!("controller net.toml --listen {listen} {} {operator}", etcd.option_by_relay());
+    let ([etcd, peer, listen], mut parts) = ([(); 3].map(|()| free_address()), Parts::default());
+    let options = format!(
+        "--listen-client-urls https://{etcd} --advertise-client-urls https://{etcd}
+         --listen-peer-urls http://{peer} --initial-advertise-peer-urls http://{peer}
+         --initial-cluster default=http://{peer}
+         --cert-file boss.pem --key-file boss.key --trusted-ca-file ours-ca.pem
+         --client-cert-auth --client-cert-allowed-hostname operator.tidemark"
+    );
+    parts.start(Command::new("etcd").args(options.split_whitespace()).current_dir(net.path("")));
+    eventually(|| TcpStream::connect(&etcd).map(drop).map_err(|error| error.to_string()));
+    let line = format!("controller net.toml --listen {listen} --etcd {etcd} {operator}");
     parts.start(&mut net.command(&line));
-    insist(&net, &format!("flow add f --from h1 --to h2 {} {operator}", etcd.option_by_relay()));
+    insist(&net, &format!("flow add f --from h1 --to h2 --etcd {etcd} {operator}"));
 
+    let turned_away = net.output(&format!("flow ls --etcd {etcd} {h1}"));
+    assert!(String::from_utf8_lossy(&turned_away.stderr).contains("etcd at"), "{turned_away:?}");
     let said = net.refused(&format!("flow rm f --controller {listen} {h1}"));
     assert!(said.contains("DNS:operator.tidemark"), "{said}");
     let impostor = net.output(&format!("agent h2 --controller {listen} {h1}"));
