@@ -183,9 +183,11 @@ fn an_agents_certificate_speaks_for_its_own_host_and_changes_nothing() {
     eventually(|| TcpStream::connect(&etcd).map(drop).map_err(|error| error.to_string()));
     let line = format!("controller net.toml --listen {listen} --etcd {etcd} {operator}");
     parts.start(&mut net.command(&line));
-    insist(&net, &format!("flow add f --from h1 --to h2 --etcd {etcd} {operator}"));
+    // A client that cannot use etcd would fall back on the socket.
+    let remote = format!("--etcd {etcd} --socket none");
+    insist(&net, &format!("flow add f --from h1 --to h2 {remote} {operator}"));
 
-    let turned_away = net.output(&format!("flow ls --etcd {etcd} {h1}"));
+    let turned_away = net.output(&format!("flow ls {remote} {h1}"));
     assert!(String::from_utf8_lossy(&turned_away.stderr).contains("etcd at"), "{turned_away:?}");
     let said = net.refused(&format!("flow rm f --controller {listen} {h1}"));
     assert!(said.contains("DNS:operator.tidemark"), "{said}");
