@@ -17,6 +17,8 @@ fn add_set_and_rm_each_lead_to_the_new_fair_rates_and_the_capture_shows_it(place
     net.reaches(&[4.0, 1.5, 1.5, 3.0]);
     net.ok("flow rm s1");
     net.reaches(&[2.5, 2.5, 5.0]);
+    // The capture must go on for long enough to show that they stay.
+    net.stays_fair(0.001);
     net.down();
 
     let granted: Vec<u64> = tidemark_testbed::rm_packets(&net.path("out/sw1-host.pcap"))
