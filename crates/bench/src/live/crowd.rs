@@ -19,7 +19,7 @@ const RUNS: usize = 3;
 
 pub fn measure() -> Result<Vec<Row>> {
     on_bmv2("Crowds on BMv2", &[], || {
-        Ok([vec![halved()?], joining(5000)?].into_iter().flatten().collect())
+        Ok([halved()?, joining(5000)?].into_iter().flatten().collect())
     })
 }
 
@@ -29,7 +29,7 @@ pub fn measure_churn() -> Result<Vec<Row>> {
 
 /// A third of the flows cross each of two links, and a third cross both. Halving the second link
 /// lowers two thirds of the rates, and raises the rest.
-fn halved() -> Result<Row> {
+fn halved() -> Result<Vec<Row>> {
     let mut scenario = String::from(
         "duration = '14s'
          defaults = {capacity = '10Mbps', delay = '1ms'}
@@ -42,19 +42,31 @@ fn halved() -> Result<Row> {
     }
     let net = testbed()?;
     net.write("crowd.toml", &scenario);
-    let run = |_| {
-        let output = net.output("run crowd.toml --on mininet --json");
+    let run = |on: &str| {
+        let output = net.output(&format!("run crowd.toml --on {on} --json"));
         let result: Value = serde_json::from_slice(&output.stdout)?;
-        Ok(result["convergence_s"].as_f64().unwrap_or(f64::INFINITY))
+        ensure!(result["shortfall"].is_null(), "--on {on}: {}", result["warnings"]);
+        Ok(result["sending_convergence_s"].as_f64().unwrap_or(f64::INFINITY))
     };
-    let times = (0..RUNS).map(run).collect::<Result<Vec<f64>>>()?;
+    let times = (0..RUNS).map(|_| run("mininet")).collect::<Result<Vec<f64>>>()?;
     let (slowest, time) = (times.iter().copied().fold(0.0, f64::max), median(times));
-    Ok(Row::judged(
-        format!("1,000 flows on three BMv2 switches, after a capacity is halved: median of {RUNS}"),
-        format!("{time:.2} s (slowest {slowest:.2})"),
-        "2 s",
-        time <= 2.0,
-    ))
+    let (embedded, simulated) = (run("embedded")?, run("sim")?);
+    Ok(vec![
+        Row::judged(
+            format!(
+                "1,000 flows on three BMv2 switches, after a capacity is halved: median of {RUNS}"
+            ),
+            format!("{time:.2} s (slowest {slowest:.2})"),
+            "2 s",
+            time <= 2.0,
+        ),
+        Row::judged(
+            "The same embedded, and simulated",
+            format!("{embedded:.3} s and {simulated:.3} s"),
+            "within a factor of 2",
+            (0.5..=2.0).contains(&(embedded / simulated)),
+        ),
+    ])
 }
 
 /// Flows that share a link of `bps`. A fifth have a minimum, another fifth a peak, and the weights
