@@ -4,7 +4,9 @@
 //! which can be repeated freely, are turned into updates here, and each update's fate is noted.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
+use prost::encoding::encode_varint;
 use tidemark_core::{Entry, Key, Write};
 use tidemark_proto::p4::v1::entity::Entity;
 use tidemark_proto::p4::v1::update::Type;
@@ -17,8 +19,21 @@ use super::rows::{Action, RowKey, from_table_entry, to_table_entry, update};
 #[derive(Default)]
 pub struct Mirror {
     /// Each row, and the key that it stands for.
-    held: BTreeMap<RowKey, (Action, Key)>,
-    rows: BTreeSet<(Key, RowKey)>,
+    held: BTreeMap<Arc<RowKey>, (Packed, Key)>,
+    rows: BTreeSet<(Key, Arc<RowKey>)>,
+}
+
+/// An action in few bytes. There is one for each flow at each switch, and they are only compared.
+#[derive(Clone, PartialEq, Eq)]
+struct Packed(Box<[u8]>);
+
+impl Packed {
+    fn new(action: &Action) -> Self {
+        let params = action.params.iter().flat_map(|&(id, value)| [id.into(), value]);
+        let mut bytes = Vec::new();
+        [action.id.into()].into_iter().chain(params).for_each(|it| encode_varint(it, &mut bytes));
+        Self(bytes.as_slice().into())
+    }
 }
 
 /// The updates that make a write.
@@ -29,19 +44,19 @@ pub struct Plan {
 }
 
 /// `None` deletes.
-type RowChange = (RowKey, Option<Action>);
+type RowChange = (Arc<RowKey>, Option<Packed>);
 
 impl Mirror {
     /// For a switch whose tables were found to hold `entries`.
     pub fn new(entries: &[p4::TableEntry]) -> Self {
         let mut mirror = Self::default();
         for (row, action) in entries.iter().map(from_table_entry) {
-            mirror.set(row, action, Key::Leftovers);
+            mirror.set(row.into(), action.as_ref().map(Packed::new), Key::Leftovers);
         }
         mirror
     }
 
-    fn set(&mut self, row: RowKey, action: Option<Action>, key: Key) {
+    fn set(&mut self, row: Arc<RowKey>, action: Option<Packed>, key: Key) {
         if let Some((_, owner)) = self.held.remove(&row) {
             self.rows.remove(&(owner, row.clone()));
         }
@@ -56,7 +71,7 @@ impl Mirror {
         // A row that passes from one key to another is not deleted in between.
         let (mut wanted, mut cells) = (BTreeMap::new(), Vec::new());
         for (key, _) in write {
-            let old_rows = self.rows.range((*key, RowKey::default())..);
+            let old_rows = self.rows.range((*key, Arc::default())..);
             let old_rows = old_rows.take_while(|(owner, _)| owner == key);
             wanted.extend(old_rows.map(|(_, row)| (row.clone(), (None, *key))));
         }
@@ -68,8 +83,8 @@ impl Mirror {
                     let preparation =
                         entry.as_ref().filter(is_new).and_then(|it| dialect.preparation(it));
                     cells.extend(preparation.map(|update| (update, (*key, None))));
-                    wanted
-                        .extend(rows.into_iter().map(|(row, action)| (row, (Some(action), *key))));
+                    let want = |(row, action)| (Arc::new(row), (Some(action), *key));
+                    wanted.extend(rows.into_iter().map(want));
                 }
                 Some(Rendering::Meter(update)) => cells.push((update, (*key, None))),
                 None => {}
@@ -77,9 +92,10 @@ impl Mirror {
         }
         let mut steps = Vec::new();
         for (row, (action, key)) in wanted {
-            let kind = match (self.held.get(&row), &action) {
+            let packed = action.as_ref().map(Packed::new);
+            let kind = match (self.held.get(&row), &packed) {
                 (Some((held, _)), Some(new)) if held == new => {
-                    self.set(row, action, key);
+                    self.set(row, packed, key);
                     continue;
                 }
                 (_, None) => Type::Delete,
@@ -87,7 +103,7 @@ impl Mirror {
                 (None, _) => Type::Insert,
             };
             let entry = Entity::TableEntry(to_table_entry(&row, action.as_ref()));
-            steps.push((update(kind, entry), (key, Some((row, action)))));
+            steps.push((update(kind, entry), (key, Some((row, packed)))));
         }
         // Deletions go first, to make room.
         steps.sort_by_key(|(update, _)| update.r#type() != Type::Delete);
