@@ -233,12 +233,10 @@ impl Emulation {
             Kind::MininetWithEmbedded => Some(Software::EMBEDDED),
             Kind::Embedded | Kind::MininetWithKernel => None,
         };
-        // Test traffic shows soon enough whether the switches keep up.
-        if let Some(software) =
-            software.filter(|_| *spare_hosts || matched_flow(scenario).is_some())
-        {
-            software.warning_for(&scenario.topology).inspect(|warning| self.warnings.add(warning));
-        }
+        let has_applications = *spare_hosts || matched_flow(scenario).is_some();
+        software
+            .and_then(|software| software.warning_for(&scenario.topology, has_applications))
+            .inspect(|warning| self.warnings.add(warning));
         let switches = software.map(|software| (software, kernel::interfaces(self)));
         let links = self.links();
         let dropped = move || links.counters().iter().map(|counters| counters.dropped).collect();

@@ -25,26 +25,36 @@ const STREAK: u32 = 3;
 #[derive(Clone, Copy)]
 pub(crate) struct Software {
     pub name: &'static str,
-    /// About the most TCP that it carries on two cores; see docs/performance.md.
-    pub best: Rate,
+    /// About the most that two of them in a row carry on two cores; see docs/performance.md.
+    applications: Rate,
+    /// The same for test traffic, whose frames can be larger.
+    test_traffic: Rate,
 }
 
 impl Software {
-    pub const BMV2: Self = Self { name: "BMv2", best: Rate::from_bps(300_000_000) };
-    pub const EMBEDDED: Self =
-        Self { name: "the embedded switch", best: Rate::from_bps(300_000_000) };
+    pub const BMV2: Self = Self::carrying("BMv2", 120, 400);
+    pub const EMBEDDED: Self = Self::carrying("the embedded switch", 800, 800);
 
-    /// TCP slows down for a switch rather than lose many packets, so this is said beforehand.
-    pub fn warning_for(self, topology: &Topology) -> Option<String> {
+    const fn carrying(name: &'static str, applications_mbps: u64, test_mbps: u64) -> Self {
+        Self {
+            name,
+            applications: Rate::from_bps(applications_mbps * 1_000_000),
+            test_traffic: Rate::from_bps(test_mbps * 1_000_000),
+        }
+    }
+
+    /// This is said beforehand, since a switch need not lose packets to hold its flows back: TCP
+    /// slows down for it, and so does an agent that shares a core with it.
+    pub fn warning_for(self, topology: &Topology, has_applications: bool) -> Option<String> {
+        let best = if has_applications { self.applications } else { self.test_traffic };
         let fastest =
             topology.link_ids().step_by(2).max_by_key(|&link| topology.link(link).capacity)?;
         let (capacity, [from, to]) = (topology.link(fastest).capacity, topology.ends(fastest));
-        (capacity > self.best).then(|| {
+        (capacity > best).then(|| {
             format!(
-                "switch {from} has a link of {capacity} to {to}, and {} carries about {} on two cores; {}",
+                "switch {from} has a link of {capacity} to {to}, and {} carries about {best} on two cores; {}",
                 self.name,
-                self.best,
-                cure(self.best.bps() as f64 / capacity.bps() as f64)
+                cure(best.bps() as f64 / capacity.bps() as f64)
             )
         })
     }
@@ -226,6 +236,22 @@ mod tests {
             switch.judge(Software::BMV2, Traffic { offered: 10_000, sent }, Some(meant));
         }
         switch.warning
+    }
+
+    #[test]
+    fn a_link_that_is_too_fast_for_its_traffic_is_named_beforehand() {
+        let warning = |capacity: &str, has_applications| {
+            let text = format!("link = [{{between = ['a', 'b'], capacity = '{capacity}'}}]");
+            let scenario = tidemark_model::Scenario::parse(&text).unwrap();
+            Software::BMV2.warning_for(&scenario.topology, has_applications)
+        };
+        assert_eq!(warning("100Mbps", true), None);
+        assert_eq!(warning("200Mbps", false), None);
+        for (capacity, has_applications, scale) in [("200Mbps", true, 0.4), ("2Gbps", false, 0.1)] {
+            let warning = warning(capacity, has_applications).unwrap();
+            assert!(warning.starts_with("switch a has a link of"), "{warning}");
+            assert!(warning.ends_with(&format!("--scale {scale}")), "{warning}");
+        }
     }
 
     #[test]
