@@ -13,6 +13,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use clock::MachineTime;
+
 /// One line of the table.
 pub struct Row {
     pub what: String,
@@ -76,6 +78,7 @@ fn main() -> ExitCode {
     for (name, measure) in
         BENCHMARKS.iter().filter(|(name, _)| only.is_empty() || only.iter().any(|one| one == name))
     {
+        let start = MachineTime::now();
         match measure() {
             Ok(rows) => {
                 for Row { what, measured, target, met } in rows {
@@ -87,6 +90,12 @@ fn main() -> ExitCode {
                 eprintln!("error: {name}: {error:#}");
                 status = ExitCode::FAILURE;
             }
+        }
+        if let Some(share @ 0.02..) = start.and_then(MachineTime::share_withheld_since) {
+            let percent = share * 100.0;
+            eprintln!(
+                "warning: {name}: this machine's host withheld {percent:.0}% of its CPU time"
+            );
         }
     }
     status
