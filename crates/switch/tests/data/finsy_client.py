@@ -47,8 +47,11 @@ async def main(address: str, folder: Path) -> None:
         cells = await read(switch, fy.P4MeterEntry("data_meter", index=7))
         assert [cell.config for cell in cells] == [config], cells
 
+        # finsy drops a packet that comes while nobody reads, so the reader starts first.
+        reader = asyncio.ensure_future(anext(switch.read_packets()))
+        await asyncio.sleep(0)
         await switch.write([fy.P4PacketOut(PROBE, op=OP_PROBE, port=3, flow=0, a=0, b=0, c=0)])
-        packet = await anext(switch.read_packets())
+        packet = await reader
         assert (packet.payload, packet["op"], packet["port"]) == (PROBE, OP_PROBE, 3), packet
 
         await switch.delete(entries)
