@@ -86,14 +86,18 @@ fn stays_and_delivers(place: Place, protocol: &str, tolerance: f64) {
 on!(Embedded as embedded, Bmv2 as bmv2, Mininet as mininet, Kernel as kernel: a_run_leaves_captures_that_show_the_same_rates);
 fn a_run_leaves_captures_that_show_the_same_rates(place: Place) {
     let (_turn, net) = testbed();
-    // A busy machine can spoil any one run, but no number of runs helps a wrong figure.
+    // A busy machine can spoil any one run, but no number of runs helps a wrong figure. Later tries
+    // go in slow motion, which needs less CPU and makes a stall a smaller part of the run.
+    let mut stretches = [1.0, 4.0].into_iter().chain([8.0, 4.0].into_iter().cycle());
     eventually(|| {
+        let stretch = stretches.next().unwrap();
+        let scale = 0.5 / stretch;
         let json = |line: &str| {
             let output = net.output(&format!("{line} --json"));
             serde_json::from_slice::<Value>(&output.stdout).map_err(|_| format!("{output:?}"))
         };
-        let result =
-            json(&format!("run three-node --scale 0.5 --out out {}", place.args().join(" ")))?;
+        let options = format!("--scale {scale} --stretch {stretch} {}", place.args().join(" "));
+        let result = json(&format!("run three-node --out out {options}"))?;
         let analysis = json("analyze out")?;
         let switch = match place {
             Place::Bmv2 => "bmv2",
@@ -105,7 +109,7 @@ fn a_run_leaves_captures_that_show_the_same_rates(place: Place) {
         for (flow, mbps) in items(&result, "flows").iter().zip(THREE_NODE) {
             let seen = items(&analysis, "flows").iter().find(|seen| seen["name"] == flow["name"]);
             for figures in [flow, seen.unwrap_or(&Value::Null)] {
-                let off = |key| error(figures, key, mbps * 0.5e6);
+                let off = |key| error(figures, key, mbps * scale * 1e6);
                 if off("rate_bps") > 0.0001 || off("delivered_bps") > 0.05 {
                     return Err(figures.to_string());
                 }
